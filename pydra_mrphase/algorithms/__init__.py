@@ -1,0 +1,5 @@
+"""Arrays in, arrays out. Phase is in radians, fields in Hz, times in seconds, lengths in mm."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

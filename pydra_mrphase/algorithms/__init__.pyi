@@ -1,0 +1,16 @@
+from .alignment import align_fieldmap as align_fieldmap
+from .fieldmap import field_from_difference as field_from_difference
+from .fieldmap import field_from_echoes as field_from_echoes
+from .fieldmap import field_from_map as field_from_map
+from .gradient import phase_gradient as phase_gradient
+from .masks import signal_mask as signal_mask
+from .motion import correct_motion as correct_motion
+from .regularise import regularise_field as regularise_field
+from .tensor import adc_and_trace as adc_and_trace
+from .tensor import fit_tensor as fit_tensor
+from .unwarping import unwarp as unwarp
+from .unwarping import voxel_shift as voxel_shift
+from .unwrap import UnwrapOptions as UnwrapOptions
+from .unwrap import gegenbauer_coefficients as gegenbauer_coefficients
+from .unwrap import unwrap_phase as unwrap_phase
+from .unwrap import unwrap_series as unwrap_series

@@ -1,0 +1,23 @@
+"""How far an unwrapped image can be trusted."""
+
+import numpy as np
+
+from pydra_mrphase.algorithms.masks import phase_coherence
+
+
+def count_discontinuities(unwrapped: np.ndarray, mask: np.ndarray) -> int:
+    """The pairs of neighbours in the mask that still differ by more than half a turn.
+
+    A fourth axis is summed over. Noise and very steep phase count as well as mistakes.
+    """
+    count = 0
+    for axis in range(mask.ndim):
+        inside = np.moveaxis(mask, axis, 0)
+        steps = np.diff(np.moveaxis(unwrapped, axis, 0), axis=0)[inside[1:] & inside[:-1]]
+        count += int(np.sum(np.abs(steps) > np.pi))
+    return count
+
+
+def quality_map(phase: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """From 0 in noise to 1 where the phase steps about a voxel all agree; 0 outside the mask."""
+    return np.asarray(phase_coherence(phase, mask).clip(0, 1) * mask, np.float32)

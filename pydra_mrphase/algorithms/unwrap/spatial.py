@@ -1,0 +1,124 @@
+"""Unwrapping of one 2D or 3D image."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from pydra_mrphase.algorithms.arrays import same_shape
+from pydra_mrphase.algorithms.masks import signal_mask
+from pydra_mrphase.algorithms.unwrap.assemble import assemble
+from pydra_mrphase.algorithms.unwrap.guide import denoised
+from pydra_mrphase.algorithms.unwrap.lattice import make_lattice
+from pydra_mrphase.algorithms.unwrap.moments import Expansion, unwrap_by_moments
+from pydra_mrphase.algorithms.unwrap.options import UnwrapOptions
+from pydra_mrphase.algorithms.unwrap.quality import unwrap_by_quality
+from pydra_mrphase.algorithms.unwrap.stitch import stitch
+from pydra_mrphase.declare import check
+from pydra_mrphase.errors import InputError
+
+_LAMBDAS = {"chebyshev": (0.0,), "legendre": (0.5,), "recursive-legendre": (0.5,)}
+
+
+def unwrap_phase(
+    phase: np.ndarray,
+    magnitude: np.ndarray | None = None,
+    mask: np.ndarray | None = None,
+    method: str | UnwrapOptions = UnwrapOptions.method,
+) -> np.ndarray:
+    """Unwrap a 2D or 3D phase image in radians. ``method`` is a name, or the full options.
+
+    The result differs from ``phase`` by whole turns only, and by none outside the mask, which is
+    made from the magnitude where none is given. Each connected part of the mask has its mean
+    within half a turn of zero. Voxels that are not finite come back as zero.
+
+    >>> ramp = np.linspace(-9, 9, 40)[:, None] * np.ones(5)
+    >>> bool(np.allclose(unwrap_phase(np.angle(np.exp(1j * ramp))), ramp))
+    True
+    """
+    options = UnwrapOptions(method=method) if isinstance(method, str) else method
+    check(options)
+    phase = np.asarray(phase)
+    if phase.ndim not in (2, 3) or np.iscomplexobj(phase) or not phase.size:
+        raise InputError(
+            f"phase must be real, with 2 or 3 axes, not {phase.dtype} of shape {phase.shape}. "
+            "For a fourth axis, use unwrap_series."
+        )
+    same_shape(phase, magnitude=magnitude, mask=mask)
+    magnitude = None if magnitude is None else np.asarray(magnitude, np.float32)
+    mask = default_mask(phase, magnitude) if mask is None else np.asarray(mask, bool)
+    lambdas = _LAMBDAS.get(options.method, options.lambdas)
+    if len(lambdas) not in (1, phase.ndim):
+        raise InputError(f"lambdas has {len(lambdas)} values. Give one, or {phase.ndim}.")
+    options = replace(options, lambdas=tuple(np.broadcast_to(lambdas, phase.ndim).tolist()))
+
+    result = np.array(phase, np.float32 if phase.dtype == np.float32 else np.float64, order="A")
+    if not np.isfinite(result.sum()):
+        valid = np.isfinite(result)
+        result[~valid], mask = 0, mask & valid
+    if not mask.any():
+        raise InputError("the mask is empty, or holds no finite phase. Check the mask.")
+    if options.slice_axis is None or phase.ndim == 2:
+        _unwrap_in_place(result, magnitude, mask, options)
+    else:
+        _unwrap_slices(result, magnitude, mask, options, options.slice_axis)
+    return result
+
+
+def default_mask(phase: np.ndarray, magnitude: np.ndarray | None) -> np.ndarray:
+    """The voxels with signal, or all finite ones where there is no magnitude to tell."""
+    return np.isfinite(phase) if magnitude is None else signal_mask(magnitude, phase)
+
+
+def _unwrap_in_place(
+    phase: np.ndarray, magnitude: np.ndarray | None, mask: np.ndarray, options: UnwrapOptions
+) -> None:
+    # The kernels want three axes in C order; putting the longest strides first avoids copies.
+    order = sorted(range(phase.ndim), key=lambda n: (phase.shape[n] > 1, -phase.strides[n]))
+    lead = (None,) * (3 - phase.ndim)
+
+    def arranged(array: np.ndarray) -> np.ndarray:
+        return np.require(array.transpose(order)[lead], requirements=["C", "W"])
+
+    work = arranged(phase)
+    lattice = make_lattice(work, None if magnitude is None else arranged(magnitude), arranged(mask))
+    lattice = denoised(lattice)
+    if options.method == "quality":
+        regions, seams = unwrap_by_quality(lattice)
+    else:
+        lambdas = [0.5] * len(lead) + [options.lambdas[axis] for axis in order]
+        recursive = options.recursive or options.method == "recursive-legendre"
+        expansion = Expansion(
+            lambdas, recursive, options.order, options.threshold, options.partition
+        )
+        regions, seams = unwrap_by_moments(lattice, expansion)
+    assemble(work, lattice, regions, seams)
+    if not np.may_share_memory(work, phase):
+        phase.transpose(order)[lead] = work
+
+
+def _unwrap_slices(
+    phase: np.ndarray,
+    magnitude: np.ndarray | None,
+    mask: np.ndarray,
+    options: UnwrapOptions,
+    axis: int,
+) -> None:
+    """Unwrap each slice alone, then move each of its parts by the turns that fit its neighbours."""
+    in_plane = replace(options, lambdas=np.delete(options.lambdas, axis).tolist())
+    slices, inside = np.moveaxis(phase, axis, 0), np.moveaxis(mask, axis, 0)
+    for n in np.flatnonzero(inside.any(axis=(1, 2))):
+        strength = None if magnitude is None else np.moveaxis(magnitude, axis, 0)[n]
+        _unwrap_in_place(slices[n], strength, inside[n], in_plane)
+    structure = ndimage.generate_binary_structure(3, 1)
+    structure[[0, 2]] = False
+    labels, count = ndimage.label(inside, structure)
+    both = inside[1:] & inside[:-1]
+    gap = (slices[:-1][both] - slices[1:][both]) / (2 * np.pi)
+    turns = np.rint(gap)
+    votes = (labels[:-1][both], labels[1:][both], turns.astype(int), 1 - 2 * np.abs(gap - turns))
+    offsets, groups = stitch(count + 1, *votes)
+    parts = groups[labels[inside]]
+    moved = offsets[labels[inside]]
+    means = np.bincount(parts, slices[inside] / (2 * np.pi) + moved) / np.bincount(parts).clip(1)
+    slices[inside] += 2 * np.pi * (moved - np.rint(means[parts]))

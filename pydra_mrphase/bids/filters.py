@@ -1,0 +1,58 @@
+"""Which of a participant's images are wanted: by session, and by a BIDS filter file."""
+
+import difflib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydra_mrphase.bids.index import BidsImage
+from pydra_mrphase.errors import InputError
+from pydra_mrphase.io.text import read_json
+
+Filters = Mapping[str, Mapping[str, Any]]
+
+QUERIES = ("dwi", "bold", "swi", "psir", "fmap")
+# Filter files are shared with fMRIPrep and QSIPrep, whose other queries mean nothing here.
+_FOREIGN_QUERIES = ("t1w", "t2w", "flair", "sbref", "roi", "pet", "asl")
+_ENTITIES = {
+    "subject": "sub", "session": "ses", "acquisition": "acq", "ceagent": "ce", "direction": "dir",
+    "reconstruction": "rec", "inversion": "inv",
+}  # fmt: skip
+_KEYS = (*_ENTITIES.values(), "task", "run", "echo", "flip", "mt", "part", "chunk")
+
+
+def read_filters(path: Path) -> dict[str, dict[str, Any]]:
+    """``{"dwi": {"acquisition": "high", "run": [1, 2]}}``; null means absent, "*" present."""
+    filters: dict[str, dict[str, Any]] = {}
+    for name, query in read_json(path).items():
+        if name.lower() in _FOREIGN_QUERIES:
+            continue
+        if name.lower() not in QUERIES or not isinstance(query, dict):
+            raise InputError(f"{name} is no query. Give objects named {', '.join(QUERIES)}.", path)
+        known = (*_KEYS, *_ENTITIES, "suffix", "datatype", "extension")
+        for key in query:
+            if key.lower() not in known:
+                nearest = difflib.get_close_matches(key, known, 1, 0)[0]
+                raise InputError(f"unknown entity {key} in {name}. Did you mean {nearest}?", path)
+        filters[name.lower()] = {_ENTITIES.get(k.lower(), k.lower()): v for k, v in query.items()}
+    return filters
+
+
+def passes(image: BidsImage, query: Mapping[str, Any]) -> bool:
+    actual = image.entities | {"suffix": image.suffix, "datatype": image.datatype}
+    return all(
+        any(
+            _matches(actual.get(key), one)
+            for one in (value if isinstance(value, list) else [value])
+        )
+        for key, value in query.items()
+        if key != "extension"
+    )
+
+
+def _matches(actual: str | None, wanted: Any) -> bool:
+    if wanted is None or actual is None:
+        return wanted is None and actual is None
+    if isinstance(wanted, int):
+        return actual.isdigit() and int(actual) == wanted
+    return wanted in ("*", actual)

@@ -1,0 +1,58 @@
+"""Command-line flags from declared options."""
+
+import argparse
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from pydra_mrphase import declare
+from pydra_mrphase.errors import InputError
+
+_METAVARS = {int: "N", float: "X", str: "TEXT"}
+
+
+def add_flags(parser: Any, options: Iterable[declare.Option]) -> None:
+    """A flag that is not given stays out of the parsed result, so a config file can fill it."""
+    for option in options:
+        settings: dict[str, Any] = {"default": argparse.SUPPRESS, "help": _help(option)}
+        if option.kind is bool:
+            settings["action"] = argparse.BooleanOptionalAction
+        else:
+            settings["type"] = Path if option.is_file else option.kind
+            settings["required"] = option.mandatory
+            if option.choices:
+                settings["choices"] = option.choices
+                settings["type"] = str.lower if option.kind is str else option.kind
+            else:
+                settings["metavar"] = "FILE" if option.is_file else _METAVARS[option.kind]
+            if option.many:
+                settings |= {"nargs": option.count or "+", "action": "extend"}
+        parser.add_argument(option.flag, **settings)
+
+
+def given_values(
+    arguments: argparse.Namespace, options: Iterable[declare.Option]
+) -> dict[str, Any]:
+    """The checked values of the flags that were given."""
+    values = {}
+    for option in options:
+        if hasattr(arguments, option.name):
+            try:
+                values[option.name] = option.checked(getattr(arguments, option.name))
+            except InputError as error:
+                raise InputError(error.message.replace(option.name, option.flag, 1)) from None
+    return values
+
+
+def from_flags(
+    arguments: argparse.Namespace, declaration: type[declare.Declaration]
+) -> declare.Declaration:
+    return declare.assemble(declaration, given_values(arguments, declare.options_of(declaration)))
+
+
+def _help(option: declare.Option) -> str:
+    default = option.default
+    if option.mandatory or default is None or default is False or default == ():
+        return option.help.replace("%", "%%")
+    shown = " ".join(map(str, default)) if option.many else "on" if default is True else default
+    return f"{option.help} Default: {shown}.".replace("%", "%%")

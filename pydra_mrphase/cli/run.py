@@ -1,0 +1,53 @@
+"""``mrphase run``."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+from pydra_mrphase import progress
+from pydra_mrphase.bids.plan import ParticipantPlan
+from pydra_mrphase.cli import dataset, flags
+from pydra_mrphase.cli.terminal import Bars
+from pydra_mrphase.execution.local import Budget, run_locally
+from pydra_mrphase.execution.records import Status
+from pydra_mrphase.execution.settings import Settings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s BIDS_DIR OUT_DIR {participant,group} [OPTIONS]"
+    dataset.add_dataset_arguments(parser)
+    parser.add_argument("level", choices=("participant",), help="The level of analysis.")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    budget = flags.from_flags(arguments, Budget)
+    plans, settings = dataset.plan_from(arguments)
+    if arguments.dry_run:
+        dataset.print_plans(plans)
+        return 0
+    code = dataset.print_outcome(run_with_progress(plans, settings, budget))
+    print(f"Reports: {settings.out_dir / 'sub-*.html'}")
+    return code
+
+
+def run_with_progress(
+    plans: Sequence[ParticipantPlan], settings: Settings, budget: Budget
+) -> list[Status]:
+    by_name = {plan.name: plan for plan in plans}
+    finished: list[str] = []
+
+    def observe(name: str, event: Any) -> None:
+        if isinstance(event, Status):
+            finished.append(name)
+            bars.remove(name)
+            bars.remove(f"{name}/step")
+            bars.update("all", "Participants", len(finished), len(plans))
+        elif event[0] == progress.JOBS:
+            bars.remove(f"{name}/step")
+            bars.update(name, by_name[name].jobs[event[1]].name, *event[1:])
+        else:
+            bars.update(f"{name}/step", f"  {name}: {event[0]}", *event[1:])
+
+    with Bars() as bars:
+        bars.update("all", "Participants", 0, len(plans))
+        return run_locally(plans, settings, budget, observe)

@@ -1,0 +1,93 @@
+"""Runs one job's workflow, and exports its outputs as derivatives."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pydra_mrphase import declare
+from pydra_mrphase.bids.derivatives import KINDS, derivative_path, source_uri
+from pydra_mrphase.bids.plan import Job, ParticipantPlan
+from pydra_mrphase.execution import resume
+from pydra_mrphase.execution.records import JobRecord, Logbook
+from pydra_mrphase.execution.settings import Settings, workflow_of
+from pydra_mrphase.io.atomic import copy_file
+from pydra_mrphase.io.digests import file_digest, file_stamp
+from pydra_mrphase.io.nifti import read_shape
+from pydra_mrphase.io.publish import files_of, publish
+from pydra_mrphase.io.sidecar import read_sidecar
+from pydra_mrphase.reports.pages import read_section
+
+
+def run_job(job: Job, plan: ParticipantPlan, settings: Settings, cache: Path) -> None:
+    # Taken first, so that an input that changes during the run is seen by the next one.
+    marks: list[Callable[[Path], str]] = [file_digest, file_stamp]
+    fingerprint, stamp = (resume.fingerprint(job, plan, settings, mark) for mark in marks)
+    workflow = workflow_of(job.kind)
+    outputs = workflow(**_inputs(job, plan, settings, workflow))(cache_root=cache, worker="debug")
+    record = _export(job, plan, settings, outputs, workflow.declared.outputs)
+    Logbook(settings.out_dir, plan.name).save_job(
+        replace(record, fingerprint=fingerprint, stamp=stamp)
+    )
+
+
+def _inputs(job: Job, plan: ParticipantPlan, settings: Settings, workflow: Any) -> dict[str, Any]:
+    many = {option.name: option.many for option in workflow.declared.inputs}
+    inputs = dict(settings.options.get(job.kind, {}))
+    for name, sources in job.files.items():
+        paths = [settings.bids_dir / source for source in sources]
+        for path in paths:  # or pydra's own check of the file would speak first, and less clearly
+            read_shape(path)
+            read_sidecar(path)
+        inputs[name] = paths if many[name] else paths[0]
+    return inputs | resume.fieldmap_inputs(job, plan, settings)
+
+
+def _export(
+    job: Job,
+    plan: ParticipantPlan,
+    settings: Settings,
+    outputs: Any,
+    declared: tuple[declare.Option, ...],
+) -> JobRecord:
+    out_dir, logbook = settings.out_dir, Logbook(settings.out_dir, plan.name)
+    made = {o.name: Path(getattr(outputs, o.name)) for o in declared if getattr(outputs, o.name)}
+    images = [
+        (made[name], out_dir / derivative_path(job, name))
+        for name in KINDS[job.kind][1]
+        if name in made
+    ]
+    targets = [target for pair in images for _, target in files_of(*pair)]
+    names = [target.relative_to(out_dir).as_posix() for target in targets]
+
+    # Old and new files must never stand side by side, even if this is killed half way.
+    earlier = logbook.job(job.name)
+    owned = [*(earlier.outputs if earlier else ()), *names]
+    record = JobRecord(job.name, job.kind, job.sources, {name: [] for name in owned})
+    logbook.save_job(record)
+    _remove(out_dir, owned)
+    used = resume.fieldmap_inputs(job, plan, settings).values()
+    sources = [source_uri(source) for source in job.sources]
+    sources += [f"bids::{path.relative_to(out_dir).as_posix()}" for path in used]
+    try:
+        for source, target in images:
+            warnings = [*job.warnings, *read_sidecar(source).texts("Warnings")]
+            publish(source, target, {"Sources": sources, "Warnings": warnings})
+        record.warnings = list(job.warnings)
+        for number, report in enumerate(p for name, p in made.items() if name.endswith("report")):
+            record.sections.append(f"{job.name}.{number}.html")
+            section = read_section(copy_file(report, logbook.section_file(record.sections[-1])))
+            record.measures |= section.measures
+            record.warnings = list(dict.fromkeys([*record.warnings, *section.warnings]))
+    except OSError:
+        _remove(out_dir, owned)
+        raise
+    record.outputs = {
+        name: [file_stamp(out_dir / name), file_digest(out_dir / name)] for name in names
+    }
+    return record
+
+
+def _remove(out_dir: Path, names: list[str]) -> None:
+    for name in sorted(names, key=lambda name: not name.endswith(".nii.gz")):  # images first
+        (out_dir / name).unlink(missing_ok=True)

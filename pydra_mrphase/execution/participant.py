@@ -1,0 +1,125 @@
+"""Runs the jobs of one participant, and writes the report. One failed job stops no other."""
+
+import traceback
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from filelock import Timeout
+
+from pydra_mrphase import progress
+from pydra_mrphase.bids.plan import Job, ParticipantPlan
+from pydra_mrphase.errors import InputError, describe_os_error
+from pydra_mrphase.execution import resume
+from pydra_mrphase.execution.records import JobRecord, Logbook, Status
+from pydra_mrphase.execution.settings import Settings
+from pydra_mrphase.execution.workdir import work_folder
+from pydra_mrphase.io.atomic import PARTIAL_SUFFIX, remove_partials
+from pydra_mrphase.reports.pages import Chapter, read_section, write_report
+
+_LOCK_PATIENCE_SECONDS = 5  # a killed run's worker needs a moment to notice
+
+
+def run_participant(plan: ParticipantPlan, settings: Settings, start: Status) -> Status:
+    """Bring a participant's derivatives up to date. ``start`` is the status while that goes on."""
+    logbook = Logbook(settings.out_dir, plan.name)
+    try:
+        with logbook.lock().acquire(timeout=_LOCK_PATIENCE_SECONDS):
+            try:
+                logbook.save_status(start)
+                return logbook.save_status(_run_locked(plan, settings, logbook, start))
+            except (OSError, InputError) as error:
+                failed = replace(start, state="failed", cause=describe(error, logbook))
+                with suppress(OSError):
+                    logbook.save_status(failed)
+                return failed
+    except Timeout:
+        cause = f"{logbook.folder}: another run is at work on this participant. Wait for it to end."
+    except OSError as error:
+        cause = describe(error, logbook)
+    return replace(start, state="failed", cause=cause)
+
+
+def describe(error: Exception, logbook: Logbook) -> str:
+    """An error as one message for the user."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Run fewer participants at once (--nprocs), or ask for more memory."
+    if isinstance(error, OSError):
+        return describe_os_error(error)
+    traceback.print_exception(error)
+    return f"Unexpected {type(error).__name__}: {error}. This is a bug; see {logbook.log}."
+
+
+def _run_locked(
+    plan: ParticipantPlan, settings: Settings, logbook: Logbook, start: Status
+) -> Status:
+    remove_partials(logbook.report)
+    for folder in (settings.out_dir / plan.name, logbook.folder):
+        for partial in folder.rglob(f".*{PARTIAL_SUFFIX}"):
+            partial.unlink()
+    errors: dict[str, str] = {}
+    with work_folder(logbook, settings) as cache:
+        for done, job in enumerate(plan.jobs):
+            progress.counter(progress.JOBS)(done, len(plan.jobs))
+            if error := _attempt(job, plan, settings, cache, errors):
+                errors[job.name] = error
+                earlier = logbook.job(job.name)
+                left = earlier.outputs if earlier else {}
+                logbook.save_job(JobRecord(job.name, job.kind, job.sources, left, error=error))
+    chapters = _chapters(plan, settings, logbook)
+    notices = [*filter(None, [plan.problem]), *plan.warnings]
+    elsewhere = {source for record in logbook.jobs() for source in record.sources}
+    skipped = [
+        (Path(path).name, why) for path, why in plan.skipped.items() if path not in elsewhere
+    ]
+    write_report(logbook.report, plan.name, chapters, notices, skipped)
+
+    # A field map's error is told once, not again for each EPI that needed it.
+    own = [errors[j.name] for j in plan.jobs if j.name in errors and j.fieldmap not in errors]
+    causes = [*filter(None, [plan.problem]), *dict.fromkeys(own)]
+    warnings = [f"{c.name}: {text}" for c in chapters for text in c.all_warnings]
+    return replace(
+        start,
+        state="failed" if causes else "done" if plan.jobs else "skipped",
+        cause="\n".join(causes)
+        or (None if plan.jobs else "nothing to process; --dry-run says why"),
+        warnings=[*plan.warnings, *warnings],
+        plan=resume.plan_digest(plan),
+    )
+
+
+def _attempt(
+    job: Job, plan: ParticipantPlan, settings: Settings, cache: Path, errors: dict[str, str]
+) -> str | None:
+    """Run a job unless it is up to date. Returns its error, if it has one."""
+    if job.problem:
+        return job.problem
+    if job.fieldmap in errors:
+        return f"Its field map, {job.fieldmap}, failed."
+    try:
+        if not resume.job_is_current(job, plan, settings):
+            from pydra_mrphase.execution.jobs import run_job
+
+            run_job(job, plan, settings, cache)
+    except Exception as error:
+        return describe(error, Logbook(settings.out_dir, plan.name))
+    return None
+
+
+def _chapters(plan: ParticipantPlan, settings: Settings, logbook: Logbook) -> list[Chapter]:
+    """This run's jobs, then those of runs with another selection whose results still stand."""
+    records = {record.name: record for record in logbook.jobs()}
+    planned = [records.pop(job.name) for job in plan.jobs]
+    chapters = []
+    for record in [*planned, *(r for r in records.values() if not r.error)]:
+        left = any((settings.out_dir / name).exists() for name in record.outputs)
+        if record.error:
+            stale = ["The files of an earlier run are still there, and are out of date."] * left
+            chapters.append(Chapter(record.name, [], stale, record.error))
+        elif left:
+            files = [logbook.section_file(name) for name in record.sections]
+            sections = [read_section(file) for file in files if file.exists()]
+            chapters.append(Chapter(record.name, sections, record.warnings))
+    return chapters

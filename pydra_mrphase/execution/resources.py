@@ -1,0 +1,57 @@
+"""The memory and time that a participant will need, from the headers of its images."""
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydra_mrphase.bids.plan import ParticipantPlan
+from pydra_mrphase.errors import InputError
+from pydra_mrphase.execution.settings import Settings
+
+_BASE_GB = 0.6
+_BASE_SECONDS = 180  # imports, and compiling the kernels on a first run
+# For each kind of job, per voxel of all its inputs: bytes at the peak, and microseconds on a core.
+_COSTS = {"fieldmap": (90, 8.0), "dwi": (14, 1.5), "bold": (10, 0.5)}
+_MOTION_MICROSECONDS = 60
+
+
+@dataclass(frozen=True)
+class Needs:
+    memory_gb: float
+    seconds: float
+
+
+def estimate(plan: ParticipantPlan, settings: Settings) -> Needs:
+    """Jobs run one after another, so memory is the largest job's and time is their sum."""
+    memory = seconds = 0.0
+    for job in plan.jobs:
+        voxels = sum(_voxels(settings.bids_dir / source) for source in job.sources)
+        size, time = _COSTS[job.kind]
+        if settings.options.get(job.kind, {}).get("motion_enabled"):
+            time += _MOTION_MICROSECONDS
+        memory = max(memory, voxels * size / 1e9)
+        seconds += 10 + voxels * time / 1e6
+    return Needs(_BASE_GB + memory, _BASE_SECONDS + seconds)
+
+
+def machine_memory_gb() -> float:
+    """This machine's memory, or the limit of the container or SLURM job that we are in."""
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    cgroup = Path("/sys/fs/cgroup/memory.max")
+    if cgroup.is_file() and (stated := cgroup.read_text().strip()).isdigit():
+        limits.append(int(stated))
+    if (megabytes := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(megabytes):
+        limits.append(int(megabytes) << 20)
+    return min(limits) / 1e9
+
+
+def _voxels(path: Path) -> int:
+    from pydra_mrphase.io.nifti import read_shape
+
+    try:
+        return math.prod(read_shape(path))
+    except InputError:  # the job itself will report it
+        return 0

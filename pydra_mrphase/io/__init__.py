@@ -1,0 +1,8 @@
+"""Files to frozen records in known units, and atomic writers.
+
+Past this layer phase is in radians, fields in Hz, times in seconds and lengths in mm.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

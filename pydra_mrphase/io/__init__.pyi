@@ -1,0 +1,13 @@
+from .complex_image import ComplexFiles as ComplexFiles
+from .complex_image import ComplexImage as ComplexImage
+from .complex_image import read_complex as read_complex
+from .gradients import GradientTable as GradientTable
+from .gradients import read_gradients as read_gradients
+from .grid import Grid as Grid
+from .nifti import Image as Image
+from .nifti import read_image as read_image
+from .nifti import read_mask as read_mask
+from .nifti import write_image as write_image
+from .notes import Notes as Notes
+from .sidecar import Sidecar as Sidecar
+from .sidecar import read_sidecar as read_sidecar

@@ -1,0 +1,145 @@
+"""Which convention a phase image is stored in, and its values in radians.
+
+Phase is scaled by the convention, never by the image's own extremes: a masked image may use only
+part of the range.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pydra_mrphase.errors import InputError
+from pydra_mrphase.io.nifti import Image
+from pydra_mrphase.io.notes import Notes
+from pydra_mrphase.io.wrap_edges import wrap_jump
+
+
+@dataclass(frozen=True)
+class Convention:
+    """``turn`` stored units make 2π, the stored value ``zero`` is no phase, and a wrapped image
+    starts at one of ``starts``."""
+
+    name: str
+    turn: float
+    starts: tuple[float, ...]
+    zero: float = 0.0
+
+    def holds(self, low: float, high: float) -> bool:
+        slack = 0.002 * self.turn
+        return any(s - slack <= low and high <= s + self.turn + slack for s in self.starts)
+
+    def is_filled_by(self, low: float, high: float) -> bool:
+        return self.holds(low, high) and high - low > 0.985 * self.turn
+
+
+RADIANS = Convention("rad", math.tau, (-math.pi, 0))
+MILLIRADIANS = Convention("mrad", 1000 * math.tau, (-1000 * math.pi, 0))
+SIEMENS = Convention("siemens", 8192, (-4096,))
+SIEMENS_UNSIGNED = Convention("siemens-unsigned", 4096, (0,), zero=2048)
+CONVENTIONS = (
+    RADIANS,
+    Convention("deg", 360, (-180, 0)),
+    MILLIRADIANS,
+    SIEMENS,
+    SIEMENS_UNSIGNED,
+    Convention("signed-12bit", 4096, (-2048,)),
+)
+PHASE_UNITS = ("auto", *(convention.name for convention in CONVENTIONS))
+
+_SPELLINGS = {
+    **dict.fromkeys(("radian", "radians"), "rad"),
+    **dict.fromkeys(("degree", "degrees", "°"), "deg"),
+    **dict.fromkeys(("milliradian", "milliradians"), "mrad"),
+}
+
+
+def to_radians(images: Sequence[Image], units: str, notes: Notes) -> None:
+    """Convert the phase images of one scan in place. ``units`` is one of ``PHASE_UNITS``."""
+    ranges = [_finite_range(image) for image in images]
+    evident = [_evident(image, *limits) for image, limits in zip(images, ranges, strict=True)]
+    for image, (low, high), own in zip(images, ranges, evident, strict=True):
+        # An early echo may have no wrap of its own, where a later one shows the convention.
+        shared = next((c for c in evident if c and c.holds(low, high)), None)
+        convention = _choose(image, low, high, units, own or shared, notes)
+        if convention is not RADIANS:
+            np.subtract(image.data, convention.zero, out=image.data)
+            np.multiply(image.data, math.tau / convention.turn, out=image.data)
+
+
+def _finite_range(image: Image) -> tuple[float, float]:
+    finite = np.isfinite(image.data)
+    if not finite.any():
+        raise InputError("holds no finite value. Convert it again.", image.path)
+    return (
+        float(image.data.min(where=finite, initial=np.inf)),
+        float(image.data.max(where=finite, initial=-np.inf)),
+    )
+
+
+def _choose(
+    image: Image, low: float, high: float, units: str, evident: Convention | None, notes: Notes
+) -> Convention:
+    span = f"phase runs from {low:.5g} to {high:.5g}"
+    in_sidecar = (image.sidecar.text("Units") or "").lower()
+    name = _SPELLINGS.get(in_sidecar, in_sidecar) if units == "auto" else units
+    stated = next((c for c in CONVENTIONS if c.name == name), None)
+    fix = f"Pass --phase-units ({', '.join(PHASE_UNITS[1:])}), or set Units in its sidecar."
+    if stated is None:
+        inferred = evident or _from_context(image, low, high)
+        if inferred is None:
+            raise InputError(f"{span}, with no wrap to show how much a turn is. {fix}", image.path)
+        notes.infer(f"{image.path.name}: {span}; its units were taken to be {inferred.name}.")
+        return inferred
+    if evident and evident.turn != stated.turn:
+        chosen = evident if units == "auto" else stated
+        notes.warn(
+            f"{image.path.name}: {span}, which contradicts the stated units, {stated.name}, and "
+            f"fits {evident.name}. It was read as {chosen.name}. Check Units and --phase-units."
+        )
+        return chosen
+    if units == "auto" and high - low > 100 * stated.turn:
+        raise InputError(f"{span}, which contradicts its Units, {stated.name}. {fix}", image.path)
+    return stated
+
+
+def _evident(image: Image, low: float, high: float) -> Convention | None:
+    """The convention that the values themselves prove, by their range or by their wraps."""
+    filled = next((c for c in CONVENTIONS if c.is_filled_by(low, high)), None)
+    if filled is RADIANS:
+        return filled
+    stored = sorted((value - image.intercept) / image.slope for value in (low, high))
+    if not filled and image.slope != 1 and RADIANS.is_filled_by(*stored):
+        name = "rad before the header's scaling"
+        return Convention(name, math.tau * image.slope, (low,), image.intercept)
+    jump = wrap_jump(image.data, high - low)
+    if jump is None:
+        return filled
+    matching = [c for c in CONVENTIONS if abs(jump / c.turn - 1) < 0.05]
+    # GE's milliradians overshoot their range, so the jump alone may have to decide.
+    return next((c for c in matching if c.holds(low, high)), matching[-1] if matching else filled)
+
+
+def _from_context(image: Image, low: float, high: float) -> Convention | None:
+    """The convention of an image that has no wraps and uses only part of its range."""
+    if image.slope != 1:
+        twelve_bits = (image.intercept, image.intercept + 4095 * image.slope)
+        for convention in CONVENTIONS:
+            if convention.is_filled_by(*twelve_bits) and convention.holds(low, high):
+                return convention
+    if max(-low, high) <= 1.002 * math.tau:
+        return RADIANS
+    values = image.data[np.isfinite(image.data)]
+    if max(-low, high) <= 360 or not np.array_equal(values, np.rint(values)):
+        return None
+    vendor = (image.sidecar.text("Manufacturer") or "").lower()
+    if vendor.startswith(("ge", "philips")):
+        return MILLIRADIANS if max(-low, high) <= MILLIRADIANS.turn else None
+    if not SIEMENS.holds(low, high):
+        return None
+    if not (values % 2).any():  # only Siemens doubles its twelve bits
+        return SIEMENS
+    if vendor.startswith("siemens"):
+        return SIEMENS if low < 0 else SIEMENS_UNSIGNED
+    return None

@@ -1,0 +1,34 @@
+"""Copies a finished result, with the files that go with it, to its final name."""
+
+import gzip
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydra_mrphase.io.atomic import atomic_file, copy_file, write_json
+from pydra_mrphase.io.names import COMPANION_EXTENSIONS, beside
+from pydra_mrphase.io.text import read_json
+
+
+def files_of(source: Path, target: Path) -> list[tuple[Path, Path]]:
+    """What ``publish`` would copy, in order: the image last, so it is never there alone."""
+    endings = COMPANION_EXTENSIONS if source.name.endswith(".nii.gz") else ()
+    pairs = [(beside(source, ending), beside(target, ending)) for ending in endings]
+    return [pair for pair in pairs if pair[0].exists()] + [(source, target)]
+
+
+def publish(source: Path, target: Path, metadata: Mapping[str, Any] | None = None) -> list[Path]:
+    """Copy atomically, with ``metadata`` laid over the sidecar. Returns the files written."""
+    pairs = files_of(source, target)
+    if len(pairs) > 1:
+        target.unlink(missing_ok=True)  # an older image must not stand beside the new sidecar
+    for old, new in pairs:
+        if metadata and old.suffix == ".json":
+            write_json(new, read_json(old) | dict(metadata))
+        elif old.suffix == ".gz" and new.suffix.lower() != ".gz":
+            with gzip.open(old) as content, atomic_file(new) as stream:
+                shutil.copyfileobj(content, stream, 1 << 20)
+        else:
+            copy_file(old, new)
+    return [new for _, new in pairs]

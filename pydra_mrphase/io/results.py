@@ -1,0 +1,78 @@
+"""Writes a step's images, each with a sidecar that says how it was made."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pydra_mrphase import __version__
+from pydra_mrphase.io.atomic import write_json
+from pydra_mrphase.io.grid import Grid
+from pydra_mrphase.io.names import beside
+from pydra_mrphase.io.nifti import write_image
+from pydra_mrphase.io.notes import Notes
+from pydra_mrphase.io.sidecar import Sidecar
+
+SOFTWARE = "pydra-mrphase"
+
+# These describe a source file, and would be false of what is made from it.
+_NOT_INHERITED = {
+    "units", "imagetype", "imagetypetext", "intendedfor", "b0fieldidentifier", "b0fieldsource",
+    "sources", "rawsources", "description", "bidsguess",
+}  # fmt: skip
+
+
+@dataclass
+class Results:
+    """The output folder of one run of one step, and what its sidecars share."""
+
+    folder: Path
+    step: str
+    parameters: Mapping[str, Any]
+    sources: Sequence[Path]
+    notes: Notes = field(default_factory=Notes)
+    earlier: dict[str, Any] = field(default_factory=dict)
+
+    def follow(self, sidecar: Sidecar) -> None:
+        """Carry on the warnings and parameters of an input that one of our steps made."""
+        if sidecar.text("SoftwareName") == SOFTWARE:
+            self.notes.warn(*sidecar.texts("Warnings"))
+            self.notes.infer(*sidecar.texts("Inferred"))
+            self.earlier |= sidecar.get("Parameters") or {}
+
+    def image(
+        self,
+        name: str,
+        data: np.ndarray,
+        grid: Grid,
+        units: str,
+        *,
+        inherit: Sidecar | None = None,
+        intent: str | None = None,
+        **metadata: Any,
+    ) -> Path:
+        """Write ``name``.nii.gz and its sidecar, which keeps the acquisition values of
+        ``inherit``. A key given as None is left out."""
+        path = self.folder / f"{name}.nii.gz"
+        source = inherit.values if inherit else {}
+        dropped = _NOT_INHERITED | {key.lower() for key in metadata}
+        kept = {key: value for key, value in source.items() if key.lower() not in dropped}
+        given = {key: value for key, value in metadata.items() if value is not None}
+        write_json(beside(path, ".json"), kept | given | {"Units": units} | self._provenance())
+        return write_image(path, data, grid, intent)
+
+    def json(self, name: str, content: Mapping[str, Any]) -> Path:
+        """Write ``name``.json, a result that is its own sidecar."""
+        return write_json(self.folder / f"{name}.json", {**content, **self._provenance()})
+
+    def _provenance(self) -> dict[str, Any]:
+        return {
+            "Sources": [str(path) for path in self.sources],
+            "SoftwareName": SOFTWARE,
+            "SoftwareVersion": __version__,
+            "Parameters": self.earlier | {self.step: dict(self.parameters)},
+            "Inferred": self.notes.inferred,
+            "Warnings": self.notes.warnings,
+        }

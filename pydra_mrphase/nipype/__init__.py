@@ -1,0 +1,1 @@
+"""nipype interfaces and workflows, generated from the tasks and workflows of this package."""

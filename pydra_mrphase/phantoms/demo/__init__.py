@@ -1,0 +1,33 @@
+"""The parts of ``mrphase demo``.
+
+Each module's ``simulate(folder)`` writes its scans under the demo's folder, and returns a ``Part``.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+PARTS = ("distortion",)
+
+
+@dataclass(frozen=True)
+class Score:
+    """An error against truth, and for comparison that of doing nothing, or of a simpler method."""
+
+    measure: str
+    value: float
+    baseline: str = ""
+
+
+@dataclass(frozen=True)
+class Part:
+    """``score`` reads the results. ``steps`` are commands to run, for scans that BIDS lacks."""
+
+    score: Callable[[], list[Score]]
+    steps: list[list[Any]] = field(default_factory=list)
+
+
+def rms(error: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(error))))

@@ -1,0 +1,110 @@
+"""Report sections for field maps and unwarping."""
+
+import numpy as np
+from scipy import ndimage
+
+from pydra_mrphase.algorithms.alignment import Alignment
+from pydra_mrphase.algorithms.arrays import sample
+from pydra_mrphase.algorithms.fieldmap import MeasuredField
+from pydra_mrphase.algorithms.regularise import FieldmapOptions
+from pydra_mrphase.io.grid import Grid
+from pydra_mrphase.reports.figures import Row, bright_limits, montage, signed_limits
+from pydra_mrphase.reports.section import Section
+
+
+def unwrapper_in_words(method: str) -> str:
+    if method == "quality":
+        return "quality-guided growth"
+    return f"the moment-based method of Langley (2011), in its {method} form"
+
+
+def fieldmap_section(
+    measured: MeasuredField,
+    field: np.ndarray,
+    magnitude: np.ndarray | None,
+    grid: Grid,
+    *,
+    origin: str,
+    discontinuities: int | None,
+    method: str,
+    options: FieldmapOptions,
+) -> Section:
+    mask = measured.mask
+    limits = signed_limits(measured.field[mask], 99.5)
+    rows = [
+        Row("Measured", np.where(mask, measured.field, np.nan), limits, "RdBu_r", "Hz"),
+        Row("As applied", field, limits, "RdBu_r", "Hz"),
+    ]
+    if magnitude is not None:
+        rows.insert(0, Row("Magnitude and mask", magnitude, outline=mask))
+    cleaning = {
+        "masked": True,
+        "despiked": options.despike,
+        f"smoothed (σ = {options.smooth_mm:g} mm)": options.smooth_mm,
+        "extrapolated past the mask": options.extrapolate,
+    }
+    unwrapped = "" if discontinuities is None else f", unwrapped by {unwrapper_in_words(method)}"
+    return Section(
+        "Field map",
+        f"The field map (Langley 2011) came from {origin}{unwrapped}. "
+        f"It was {', '.join(step for step, done in cleaning.items() if done)}.",
+        ["langley"],
+        [
+            (
+                "A sharp edge from red to blue inside tissue would be a wrap.",
+                montage(rows, grid, mask),
+            )
+        ],
+        {
+            "Field SD (Hz)": float(field[mask].std()),
+            "Remaining discontinuities": discontinuities,
+        },
+    )
+
+
+def unwarp_section(
+    before: np.ndarray,
+    after: np.ndarray,
+    shift: np.ndarray,
+    tissue: np.ndarray,
+    grid: Grid,
+    *,
+    anatomy: np.ndarray | None,
+    alignment: Alignment | None,
+    acquisition: str,
+    measures: dict[str, float | None],
+) -> Section:
+    outline = None if anatomy is None else _contour(anatomy)
+    limits = bright_limits(before)
+    rows = [
+        Row("Before", before, limits, outline=outline),
+        Row("After", after, limits, outline=outline),
+        Row(
+            "Shift",
+            np.where(tissue, shift, np.nan),
+            signed_limits(shift[tissue]),
+            "RdBu_r",
+            "voxels",
+        ),
+    ]
+    caption = "The EPI before and after unwarping."
+    facts = {"Acquisition": acquisition}
+    methods = "EPI distortion was corrected along the phase-encoding axis by cubic interpolation."
+    if alignment is not None:
+        caption += " The red contour is the field map's magnitude, which is not distorted."
+        scores = ", ".join(f"{name} {score:.3f}" for name, score in alignment.scores.items())
+        facts["Polarity check (mutual information)"] = f"{scores}; best: {alignment.best}"
+        facts["Field map registered"] = "yes" if alignment.registered else "no"
+        methods += (
+            " The phase-encoding polarity was checked against the field map's magnitude, and a"
+            " rigid registration of the two was used where it was asked for and improved the match."
+        )
+    figure = (caption, montage(rows, grid, tissue))
+    return Section("Distortion correction", methods, [], [figure], measures, facts)
+
+
+def _contour(anatomy: np.ndarray) -> np.ndarray:
+    """Crosses ½ at the anatomy's edges, in spite of the coil's shading."""
+    floor = 0.1 * np.percentile(sample(anatomy), 99) + 1e-30
+    smooth = ndimage.gaussian_filter(anatomy, 0.6)
+    return np.asarray(smooth / (ndimage.maximum_filter(smooth, 5) + floor))

@@ -1,0 +1,103 @@
+"""Self-contained HTML pages. Every value is escaped, so users' text stays text."""
+
+import dataclasses
+import html
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import jinja2
+
+from pydra_mrphase import __version__
+from pydra_mrphase.io.atomic import write_text
+from pydra_mrphase.io.results import Results
+from pydra_mrphase.reports.section import CITATIONS, Section
+
+
+@dataclass
+class Chapter:
+    """What happened to one series: its sections, or the error that stopped it."""
+
+    name: str
+    sections: list[Section] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    error: str | None = None
+
+    @property
+    def all_warnings(self) -> list[str]:
+        own = (text for section in self.sections for text in section.warnings)
+        return list(dict.fromkeys([*self.warnings, *own]))
+
+    @property
+    def inferred(self) -> list[str]:
+        return list(dict.fromkeys(text for section in self.sections for text in section.inferred))
+
+
+def write_step_report(results: Results, section: Section) -> Path:
+    """Write one step's report. It carries its own data, for ``read_section``."""
+    notes, path = results.notes, results.folder / f"{results.step}_report.html"
+    section = dataclasses.replace(section, warnings=notes.warnings, inferred=notes.inferred)
+    data = json.dumps(dataclasses.asdict(dataclasses.replace(section, figures=[])))
+    return write_report(path, section.title, [Chapter("", [section])], data=data)
+
+
+def read_section(path: Path) -> Section:
+    """The section of a step's report, to be merged into a larger one."""
+    page = path.read_text(encoding="utf-8")
+    stored = json.loads(html.unescape(re.findall('<meta name="section" content="(.*?)">', page)[0]))
+    images = re.findall('<img alt="(.*?)" src="data:image/png;base64,(.*?)">', page)
+    return Section(**stored | {"figures": [(html.unescape(text), png) for text, png in images]})
+
+
+def write_report(
+    path: Path,
+    title: str,
+    chapters: Sequence[Chapter],
+    warnings: Sequence[str] = (),
+    skipped: Sequence[tuple[str, str]] = (),
+    data: str | None = None,
+) -> Path:
+    """Warnings first, then each chapter, what was skipped, and the methods of what ran."""
+    sections = [section for chapter in chapters for section in chapter.sections]
+    keys = dict.fromkeys(key for section in sections for key in section.citations)
+    return render(
+        path,
+        "report.html",
+        title=title,
+        data=data,
+        chapters=chapters,
+        warnings=warnings,
+        skipped=skipped,
+        methods=" ".join(dict.fromkeys(section.methods for section in sections)),
+        references=[CITATIONS.get(key, key) for key in keys],
+    )
+
+
+def render(path: Path, template: str, **values: Any) -> Path:
+    return write_text(path, _templates().get_template(template).render(**values))
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("pydra_mrphase.reports"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals["version"] = __version__
+    environment.filters["number"] = _number
+    environment.filters["link"] = lambda name: "./" + quote(name, errors="backslashreplace")
+    return environment
+
+
+def _number(value: float | None) -> str:
+    if value is None:
+        return "n/a"
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"

@@ -1,0 +1,26 @@
+"""One step's part of a report, as plain data that can be stored and merged."""
+
+from dataclasses import dataclass, field
+
+CITATIONS = {
+    "langley": "Langley J. A. (2011). Estimation of the phase gradient in MRI: from phase "
+    "unwrapping to characterization of magnetic field maps. Dissertation, University of Georgia.",
+    "dipy": "Garyfallidis E. et al. (2014). Dipy, a library for the analysis of diffusion MRI "
+    "data. Frontiers in Neuroinformatics 8:8.",
+}
+
+
+@dataclass
+class Section:
+    """``figures`` are (caption, base64 PNG). ``measures`` are the numbers that the group report
+    compares, and ``facts`` what else is worth a line. ``citations`` are keys of ``CITATIONS``."""
+
+    title: str
+    methods: str = ""
+    citations: list[str] = field(default_factory=list)
+    figures: list[tuple[str, str]] = field(default_factory=list)
+    measures: dict[str, float | None] = field(default_factory=dict)
+    facts: dict[str, str] = field(default_factory=dict)
+    table: list[list[str]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    inferred: list[str] = field(default_factory=list)

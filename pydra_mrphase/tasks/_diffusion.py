@@ -1,0 +1,27 @@
+"""What the diffusion steps share: a magnitude DWI and its gradient table."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydra_mrphase.declare import NiftiPath, option, required
+from pydra_mrphase.io import GradientTable, Image, read_gradients, read_image
+from pydra_mrphase.io.results import Results
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientFiles:
+    bval: Path | None = option(None, "b-values. Default: the .bval file beside the image.")
+    bvec: Path | None = option(None, "Directions in FSL's convention. Default: the .bvec file.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DwiFiles(GradientFiles):
+    dwi: NiftiPath = required("A 4D diffusion-weighted magnitude image.")
+
+
+def read_dwi(files: DwiFiles, results: Results) -> tuple[Image, GradientTable]:
+    image = read_image(files.dwi)
+    results.follow(image.sidecar)
+    table = read_gradients(image, results.notes, files.bval, files.bvec)
+    image.zero_invalid(results.notes)
+    return image, table

@@ -1,0 +1,67 @@
+"""A step: a plain function from declared inputs to declared outputs, with no pydra in it."""
+
+import inspect
+import typing
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydra_mrphase import declare
+from pydra_mrphase.errors import InputError
+from pydra_mrphase.io.results import Results
+
+
+@dataclass(frozen=True)
+class Declared:
+    """A function whose first parameter and whose result are declaring dataclasses."""
+
+    function: Callable[..., Any]
+
+    @property
+    def name(self) -> str:
+        """Its module's name, as the command line spells it."""
+        return self.function.__module__.rpartition(".")[2].replace("_", "-")
+
+    @property
+    def description(self) -> str:
+        return inspect.getdoc(self.function) or ""
+
+    @property
+    def input_class(self) -> type:
+        return typing.cast(type, next(iter(typing.get_type_hints(self.function).values())))
+
+    @property
+    def inputs(self) -> tuple[declare.Option, ...]:
+        return declare.options_of(self.input_class)
+
+    @property
+    def outputs(self) -> tuple[declare.Option, ...]:
+        return declare.options_of(typing.get_type_hints(self.function)["return"])
+
+    def files(self, values: Mapping[str, Any]) -> list[Path]:
+        """The input files among some of its values."""
+        given = [
+            (o, o.checked(values[o.name])) for o in self.inputs if o.is_file and values.get(o.name)
+        ]
+        return [path for o, value in given for path in (value if o.many else [value])]
+
+
+@dataclass(frozen=True)
+class Step(Declared):
+    """``to_folder`` is whether the command's ``-o`` names a folder, or the first output."""
+
+    to_folder: bool = False
+
+    def run(self, values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+        """Check flat input values, write the results into ``folder``, and return their paths."""
+        inputs: Any = declare.assemble(self.input_class, declare.checked(self.input_class, values))
+        flat = declare.flatten(inputs)
+        parameters = {o.name: flat[o.name] for o in self.inputs if not o.is_file}
+        results = Results(folder, self.name, parameters, self.files(flat))
+        try:
+            return declare.flatten(self.function(inputs, results))
+        except InputError as error:
+            if error.path is None and results.sources:
+                raise InputError(error.message, results.sources[0]) from None
+            raise

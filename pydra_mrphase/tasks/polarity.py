@@ -1,0 +1,36 @@
+"""Check an EPI's stated phase-encoding polarity against its field map."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydra_mrphase.declare import NiftiPath, required
+from pydra_mrphase.io.results import Results
+from pydra_mrphase.tasks._distortion import (
+    EpiAcquisition,
+    EpiFiles,
+    polarity_record,
+    read_distorted,
+)
+from pydra_mrphase.tasks._pydra import define_task
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs(EpiAcquisition, EpiFiles):
+    fieldmap_magnitude: NiftiPath = required("The magnitude image that goes with the field map.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outputs:
+    scores: Path = required("JSON with the three scores and the best of them.")
+    plausible: bool = required("Whether the stated direction fits as well as any.")
+
+
+def polarity_file(inputs: Inputs, results: Results) -> Outputs:
+    """Score the EPI against the field map's magnitude: uncorrected, as stated, and opposite."""
+    distorted = read_distorted(inputs, inputs, inputs.fieldmap_magnitude, results)
+    alignment = distorted.align(False, results)
+    record = {"PhaseEncodingDirection": distorted.pe_direction, **polarity_record(alignment)}
+    return Outputs(scores=results.json("polarity", record), plausible=alignment.best == "stated")
+
+
+CheckPolarity = define_task(polarity_file, "CheckPolarity")

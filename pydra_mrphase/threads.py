@@ -1,0 +1,63 @@
+"""The thread budget of this process, and a parallel map that keeps to it.
+
+Kernels release the GIL and run on plain threads. Unlike numba's own pool, those leave
+nothing behind that would break a later ``fork``, as pydra's ``cf`` worker does.
+"""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_SERIAL = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+
+def available_cpus() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    """``OMP_NUM_THREADS`` where it is set, else every available core."""
+    stated = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
+    return max(1, int(stated)) if stated.isdigit() else available_cpus()
+
+
+def thread_environment(count: int) -> dict[str, str]:
+    """The environment variables that hold a new process to ``count`` threads.
+
+    BLAS gets one: it is called from our threads, and its own would change how sums are rounded.
+    """
+    return dict.fromkeys(_SERIAL, "1") | {"OMP_NUM_THREADS": str(count)}
+
+
+def thread_map(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    progress: Callable[[int, int], None] | None = None,
+) -> list[Result]:
+    """``function`` of each item, in order. ``progress`` gets the counts done and in all."""
+    todo = list(items)
+    workers = min(thread_count(), len(todo))
+    pool = ThreadPoolExecutor(workers) if workers > 1 else None
+    results = []
+    try:
+        for result in (pool.map if pool else map)(function, todo):
+            results.append(result)
+            if progress:
+                progress(len(results), len(todo))
+    finally:
+        if pool:
+            pool.shutdown(cancel_futures=True)
+    return results
+
+
+def split_range(length: int, parts: int | None = None) -> list[tuple[int, int]]:
+    """``range(length)`` as (start, stop) pairs of nearly equal size, by default one a thread."""
+    parts = max(1, min(parts or thread_count(), length))
+    return [(length * n // parts, length * (n + 1) // parts) for n in range(parts)]

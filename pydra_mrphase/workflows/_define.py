@@ -1,0 +1,63 @@
+"""A workflow is a function that adds tasks to a graph. The graph may be pydra's or nipype's."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+from pydra.compose import workflow
+from pydra.engine.workflow import Workflow
+
+from pydra_mrphase import declare
+from pydra_mrphase.tasks._pydra import WholeInputsHash, pydra_class
+from pydra_mrphase.tasks._step import Declared
+
+Outputs = TypeVar("Outputs")
+
+
+class Add(Protocol):
+    """Adds a task and returns its outputs, to be connected to later tasks.
+
+    The task takes those of its inputs that the dataclasses in ``sources`` hold, then ``values``.
+    """
+
+    def __call__(self, task: Any, /, *sources: Any, **values: Any) -> Any: ...
+
+
+def task_values(task: Any, sources: tuple[Any, ...], values: dict[str, Any]) -> dict[str, Any]:
+    """The inputs that a call of ``Add`` means."""
+    own = {option.name for option in task.declared.inputs}
+    offered = {name: value for s in sources for name, value in declare.flatten(s).items()}
+    chosen = {name: value for name, value in offered.items() if name in own} | values
+    return {name: list(v) if isinstance(v, tuple) else v for name, v in chosen.items()}
+
+
+def outputs_from(declaration: type[Outputs], node: Any, **others: Any) -> Outputs:
+    """A workflow's outputs: ``others``, and for the rest the node's outputs of the same name."""
+    names = [field.name for field in dataclasses.fields(declaration)]  # type: ignore[arg-type]
+    return declaration(**{n: others[n] if n in others else getattr(node, n) for n in names})
+
+
+class _FreshGraph(WholeInputsHash):
+    """pydra reuses a graph built for files of equal content, with the other files' paths in it."""
+
+    _constructed: Any
+
+    def construct(self) -> Any:
+        if self._constructed is None:
+            self._constructed = Workflow.construct(self, dont_cache=True)
+        return self._constructed
+
+
+def define_workflow(function: Callable[..., Any], name: str) -> Any:
+    """The pydra workflow of such a function. Bind it to ``name`` in that function's module."""
+    declared = Declared(function)
+
+    def build(**values: Any) -> tuple[Any, ...]:
+        outputs = function(declare.assemble(declared.input_class, values), _add)
+        return tuple(getattr(outputs, option.name) for option in declared.outputs)
+
+    return pydra_class(workflow, build, declared, name, _FreshGraph)
+
+
+def _add(task: Any, /, *sources: Any, **values: Any) -> Any:
+    return workflow.add(task(**task_values(task, sources, values)))

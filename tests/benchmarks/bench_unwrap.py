@@ -1,0 +1,112 @@
+import numpy as np
+from skimage.restoration import unwrap_phase as skimage_unwrap
+from warpkit import warpkit_cpp
+
+from pydra_mrphase.algorithms import signal_mask, unwrap_phase
+from pydra_mrphase.algorithms.unwrap import METHODS, count_discontinuities
+from pydra_mrphase.io import ComplexFiles, Notes, read_complex
+from pydra_mrphase.phantoms import head
+from pydra_mrphase.phantoms.sampling import add_noise, centred_grid, world_points
+from tests.benchmarks.cases import brain_of, langley_surface, noisy_sphere
+from tests.benchmarks.tools import real_data, resident_growth, seconds, table, threads
+from tests.helpers import load, turns_off, wrapped
+
+UNWRAPPERS = {
+    "`quality`": unwrap_phase,
+    "ROMEO": lambda phase, magnitude, mask: warpkit_cpp.romeo_unwrap3d(
+        phase, "romeo", magnitude, mask
+    ),
+    "scikit-image": lambda phase, _, mask: skimage_unwrap(np.ma.array(phase, mask=~mask)).data,
+}
+
+
+def brain_and_field(scale=1.0):
+    shape = np.rint(np.array([256, 256, 100]) * scale).astype(int)
+    points = world_points(centred_grid(shape, np.array([0.8, 0.8, 1.3]) / scale))
+    return head.brain(points) > 0.5, head.field(points)
+
+
+def acquire(mask, field, echo_time, snr):
+    truth = np.float32(2 * np.pi * echo_time) * field
+    signal = add_noise(mask * np.exp(1j * truth), 1 / snr, np.random.default_rng(0))
+    return (np.angle(signal), np.abs(signal), mask), truth
+
+
+def errors(_):
+    mask, field = brain_and_field()
+    rows = []
+    for echo_time in (7, 20, 40):
+        for snr in (2, 5, 10, 30):
+            inputs, truth = acquire(mask, field, echo_time / 1000, snr)
+            rows.append(
+                [
+                    echo_time,
+                    snr,
+                    *(100 * turns_off(f(*inputs), truth, mask) for f in UNWRAPPERS.values()),
+                ]
+            )
+    return table(["TE (ms)", "SNR", *UNWRAPPERS], rows)
+
+
+def speed(_):
+    inputs, _ = acquire(*brain_and_field(), 0.02, 20)
+    large, _ = acquire(*brain_and_field(10 ** (1 / 3)), 0.02, 20)
+    runs = {name: (lambda f=f: f(*inputs), inputs) for name, f in UNWRAPPERS.items()}
+    runs |= {f"`{m}`": (lambda m=m: unwrap_phase(*inputs, m), inputs) for m in METHODS[1:]}
+    runs["`quality`, making its own mask"] = (lambda: unwrap_phase(*inputs[:2]), inputs)
+    runs["`quality`, ten times the voxels"] = (lambda: unwrap_phase(*large), large)
+    with threads(1):
+        times = {name: seconds(run, 5) for name, (run, _) in runs.items()}
+        memory = {name: resident_growth(run) / used[0].size for name, (run, used) in runs.items()}
+    rows = [[name, time, time / times["`quality`"], memory[name]] for name, time in times.items()]
+    return table(["Unwrapper", "Seconds", "Times `quality`'s", "Peak bytes a voxel"], rows)
+
+
+def real(_):
+    rows = []
+    for folder, phase, magnitude, echo in (
+        ("philips-head", "phase?", "magnitude?", 1),
+        ("siemens-bids/sub-01/fmap", "*phasediff", "*magnitude1", 0),
+        ("brain-3echo-crop", "phase", "mag", 2),
+        ("philips-abdomen-b0", "*phase", "*_mag", 1),
+        ("siemens-abdomen-12echo", "*phase", "*_mag", 3),
+    ):
+        found = [sorted((real_data() / folder).glob(f"{p}.nii.gz")) for p in (phase, magnitude)]
+        image = read_complex(ComplexFiles(phase=found[0], magnitude=found[1]), Notes())
+        inputs = [np.ascontiguousarray(a[..., echo]) for a in (image.phase, image.magnitude)]
+        inputs.append(np.ascontiguousarray(signal_mask(inputs[1])))
+        cells = [
+            f"{count_discontinuities(f(*inputs), inputs[2])} in {1000 * seconds(lambda f=f, i=inputs: f(*i)):.0f} ms"
+            for f in UNWRAPPERS.values()
+        ]
+        rows.append([f"{folder.partition('/')[0]}, echo {echo + 1}", *cells])
+    return table(["Data", *UNWRAPPERS], rows)
+
+
+def gegenbauer(_):
+    surface = langley_surface(160)
+    signal, truth, mask = noisy_sphere(100, snr=2)
+    phase, magnitude = (
+        load(real_data() / f"philips-head/{n}2.nii.gz") for n in ("phase", "magnitude")
+    )
+    reference, brain = unwrap_phase(phase, magnitude), brain_of(magnitude)
+    rows = [
+        [
+            f"`{method}`",
+            np.ptp(unwrap_phase(wrapped(surface), method=method) - surface),
+            100
+            * turns_off(unwrap_phase(np.angle(signal), np.abs(signal), mask, method), truth, mask),
+            100 * turns_off(unwrap_phase(phase, magnitude, method=method), reference, brain),
+        ]
+        for method in METHODS[1:]
+    ]
+    header = [
+        "Method",
+        "Surface: largest error (rad)",
+        "Sphere at SNR 2 (% off)",
+        "philips-head (% differing)",
+    ]
+    return table(header, rows)
+
+
+TABLES = [errors, speed, real, gegenbauer]
