@@ -107,6 +107,12 @@ def required(help: str, **rules: Any) -> Any:
     return option(MISSING, help, **rules)
 
 
+def redeclared(base: type, name: str, default: Any) -> Any:
+    """A base class's option with another default, and the same help and rules."""
+    original = next(field for field in dataclasses.fields(base) if field.name == name)
+    return dataclasses.field(default=default, metadata=original.metadata)
+
+
 def group(declaration: type[Declaration]) -> Declaration:
     """A field that holds another class's options; their names get the field's as a prefix."""
     return dataclasses.field(default_factory=declaration)

@@ -5,6 +5,7 @@ nothing behind that would break a later ``fork``, as pydra's ``cf`` worker does.
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -12,6 +13,7 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_POOL_NAME = "mrphase-pool"
 _SERIAL = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
@@ -41,10 +43,14 @@ def thread_map(
     items: Iterable[Item],
     progress: Callable[[int, int], None] | None = None,
 ) -> list[Result]:
-    """``function`` of each item, in order. ``progress`` gets the counts done and in all."""
+    """``function`` of each item, in order. ``progress`` gets the counts done and in all.
+
+    Called from within another map, it starts no more threads.
+    """
     todo = list(items)
-    workers = min(thread_count(), len(todo))
-    pool = ThreadPoolExecutor(workers) if workers > 1 else None
+    nested = threading.current_thread().name.startswith(_POOL_NAME)
+    workers = 1 if nested else min(thread_count(), len(todo))
+    pool = ThreadPoolExecutor(workers, _POOL_NAME) if workers > 1 else None
     results = []
     try:
         for result in (pool.map if pool else map)(function, todo):

@@ -19,7 +19,10 @@ def signal_mask(magnitude: np.ndarray, phase: np.ndarray | None = None) -> np.nd
     bright = float(np.percentile(sample(smooth), 99))
     if bright < 1e-6 * smooth.max():  # the object fills less than a hundredth of the image
         bright = float(smooth.max())
-    mask = smooth > (0.1 if phase is None else 0.06) * bright
+    level = 0.06 * bright
+    if phase is None and (dark := sample(smooth[(smooth > 0) & (smooth < 0.1 * bright)])).size:
+        level = float(np.clip(2.5 * np.median(dark), level, 0.1 * bright))
+    mask = smooth > level
     if phase is not None:
         coherent = phase_coherence(finite(phase), magnitude > 0) > 0.45
         noise = sample(smooth[~coherent & (magnitude > 0)])
@@ -27,7 +30,7 @@ def signal_mask(magnitude: np.ndarray, phase: np.ndarray | None = None) -> np.nd
             mask &= coherent | (smooth > 2 * np.median(noise))
     # Take back the rim that smoothing lit up outside the object.
     mask &= (magnitude > 0.45 * smooth) | ~box_sum(~mask)
-    return fill_holes(_without_specks(mask)) & (magnitude > 0)
+    return fill_holes(without_specks(mask), 0.02 * mask.sum()) & (magnitude > 0)
 
 
 def phase_coherence(phase: np.ndarray, valid: np.ndarray) -> np.ndarray:
@@ -56,10 +59,10 @@ def phase_coherence(phase: np.ndarray, valid: np.ndarray) -> np.ndarray:
     return by_slabs(of_slab, np.empty(phase.shape, np.float32), halo=passes + 1)
 
 
-def fill_holes(mask: np.ndarray, largest: float = 0.02) -> np.ndarray:
-    """The mask with each enclosed hole filled, up to ``largest`` times the mask's own size."""
+def fill_holes(mask: np.ndarray, largest: float) -> np.ndarray:
+    """The mask with each enclosed hole filled, up to a size of ``largest`` voxels."""
     labels, count = ndimage.label(~mask)
-    fill = _sizes(labels, count) <= largest * np.count_nonzero(mask)
+    fill = _sizes(labels, count) <= largest
     for axis in range(mask.ndim):
         if mask.shape[axis] > 2:
             fill[np.take(labels, [0, -1], axis)] = False
@@ -72,7 +75,8 @@ def largest_part(mask: np.ndarray) -> np.ndarray:
     return np.asarray((labels == np.argmax(sizes)) & mask)
 
 
-def _without_specks(mask: np.ndarray) -> np.ndarray:
+def without_specks(mask: np.ndarray) -> np.ndarray:
+    """The mask less its parts of a few voxels, which noise makes."""
     labels, sizes = _parts(mask)
     return np.asarray(mask & (sizes >= min(27, 0.1 * sizes.max()))[labels])
 

@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-from pydra_mrphase import __version__
+from pydra_mrphase import SOFTWARE, __version__
 from pydra_mrphase.bids.plan import Job
 from pydra_mrphase.errors import InputError
 from pydra_mrphase.io.atomic import remove_partials, write_json, write_text
-from pydra_mrphase.io.results import SOFTWARE
 from pydra_mrphase.io.text import read_json, read_text
 
 _UNWARPING = {
@@ -35,10 +34,25 @@ KINDS: dict[str, tuple[str, dict[str, str]]] = {
             "adc": "param-adc_dwimap",
             "trace": "param-trace_dwimap",
             "mask": "desc-signal_mask",
+            "disagreement": "param-disagreement_dwimap",
             **_UNWARPING,
         },
     ),
     "bold": ("UnwarpWorkflow", {"corrected": "desc-sdc_bold", **_UNWARPING}),
+    "swi": (
+        "SwiWorkflow",
+        {
+            "swi": "swi",
+            "minIP": "minIP",
+            "mask": "desc-signal_mask",
+            "magnitude": "desc-masked_magnitude",
+            "phase": "desc-highpass_phase",
+        },
+    ),
+    "psir": (
+        "PsirWorkflow",
+        {"signed": "desc-psir_{suffix}", "confidence": "desc-psir{suffix}_confidence"},
+    ),
 }
 
 # Only what BIDS has no name for.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from pydra_mrphase.bids.index import BidsImage
-from pydra_mrphase.bids.plan import Job
+from pydra_mrphase.bids.plan import Job, separate_names
 from pydra_mrphase.bids.series import complex_files, grouped
 from pydra_mrphase.errors import InputError
 from pydra_mrphase.io.sidecar import Sidecar, read_sidecar
@@ -63,7 +63,7 @@ def find_fieldmaps(images: Sequence[BidsImage]) -> list[FieldmapSet]:
             candidate = _linked(series, Job("fieldmap", stem, f"{first.suffix}fieldmap", files))
             if first.datatype == "fmap" or candidate.targets or candidate.identifiers:
                 found.append(candidate)
-    _separate_names([one.job for one in found if one.job])
+    separate_names([one.job for one in found if one.job])
     return found
 
 
@@ -103,16 +103,3 @@ def _linked(images: list[BidsImage], job: Job | None) -> FieldmapSet:
     if job and found.unreadable:
         job.problem = found.unreadable
     return found
-
-
-def _separate_names(jobs: Sequence[Job]) -> None:
-    """Two forms with the same entities would write one file; the later gets an ``acq`` label."""
-    taken: set[str] = set()
-    for job in jobs:
-        if job.stem in taken:
-            folder, _, name = job.stem.rpartition("/")
-            pairs = dict(pair.split("-", 1) for pair in name.split("_"))
-            front: dict[str, str] = {key: pairs.pop(key) for key in ("sub", "ses") if key in pairs}
-            front["acq"] = pairs.pop("acq", "") + job.suffix
-            job.stem = f"{folder}/" + "_".join(f"{k}-{v}" for k, v in (front | pairs).items())
-        taken.add(job.stem)

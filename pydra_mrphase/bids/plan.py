@@ -1,5 +1,6 @@
 """A plan is plain data: which files, which workflow, and why not."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ class PlanOptions:
     use_unlinked_fieldmaps: bool = option(
         False, "Apply a field map that names no target to the EPIs of its own session."
     )
+    combine_runs: bool = option(False, "Treat the runs of a complex DWI as repeats of one series.")
     ignore_fieldmaps: bool = option(False, "Use no field map: fit DWIs uncorrected.")
 
 
@@ -65,3 +67,16 @@ class ParticipantPlan:
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "ParticipantPlan":
         return replace(cls(**stored), jobs=[Job(**job) for job in stored["jobs"]])
+
+
+def separate_names(jobs: Sequence[Job]) -> None:
+    """Give an ``acq`` label to each job whose entities, and so whose files, an earlier one has."""
+    taken: set[str] = set()
+    for job in jobs:
+        if job.stem in taken:
+            folder, _, name = job.stem.rpartition("/")
+            pairs = dict(pair.split("-", 1) for pair in name.split("_"))
+            front: dict[str, str] = {key: pairs.pop(key) for key in ("sub", "ses") if key in pairs}
+            front["acq"] = pairs.pop("acq", "") + job.suffix
+            job.stem = f"{folder}/" + "_".join(f"{k}-{v}" for k, v in (front | pairs).items())
+        taken.add(job.stem)

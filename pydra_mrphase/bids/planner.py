@@ -1,6 +1,7 @@
 """Decides what to run for each participant. It reads sidecars, and opens no image."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -8,11 +9,15 @@ from pydra_mrphase.bids import linking
 from pydra_mrphase.bids.fieldmaps import find_fieldmaps
 from pydra_mrphase.bids.filters import Filters, passes
 from pydra_mrphase.bids.index import BidsImage, participant_images, participant_labels
-from pydra_mrphase.bids.plan import Job, ParticipantPlan, PlanOptions
-from pydra_mrphase.bids.series import grouped, parts_of
+from pydra_mrphase.bids.plan import Job, ParticipantPlan, PlanOptions, separate_names
+from pydra_mrphase.bids.series import complex_files, grouped, parts_of
 from pydra_mrphase.errors import InputError
+from pydra_mrphase.io.sidecar import read_sidecar
 
-WORKFLOWS = ("dwi", "bold")
+WORKFLOWS = ("dwi", "bold", "swi", "psir")
+
+_NOT_COMPLEX = "it is not complex: it needs a mag and a phase part, or a real and an imag part"
+_INVERSION_SUFFIXES = ("IRT1", "MP2RAGE")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +76,7 @@ def plan_participant(root: Path, label: str, selection: Selection) -> Participan
             if reason:
                 job.warnings.append(f"This DWI is uncorrected for distortion: {reason}.")
         _add(plan, job)
+    separate_names([job for job in plan.jobs if job.kind == "swi"])
     linking.account_for(plan, fieldmaps, images)
     for job in plan.jobs:
         for source in job.sources:
@@ -103,9 +109,50 @@ def _series(
         return [i for i in images if (i.datatype, i.suffix) == (datatype, suffix)]
 
     found: list[tuple[str, list[BidsImage], Maker]] = []
-    found += [("dwi", series, _magnitude_job) for series in grouped(of("dwi", "dwi"), "part")]
+    for runs in grouped(of("dwi", "dwi"), "part", "run"):
+        single = grouped(runs, "part")
+        together = options.combine_runs and all(map(complex_files, single))
+        found += [("dwi", series, _dwi_job) for series in ([runs] if together else single)]
     found += [("bold", series, _magnitude_job) for series in grouped(of("func", "bold"), "part")]
+    anatomical = [image for image in images if image.datatype in ("anat", "swi") and image.suffix]
+    for series in grouped(anatomical, "part", "echo", "inv", "flip"):
+        if _has_inversion(series):
+            varying = ("flip",) if series[0].suffix == "MP2RAGE" else ()
+            found += [("psir", one, _psir_job) for one in grouped(series, "part", "inv", *varying)]
+        else:
+            found += [("swi", one, _swi_job) for one in grouped(series, "part", "echo")]
     return found
+
+
+def _has_inversion(series: list[BidsImage]) -> bool:
+    if series[0].suffix in _INVERSION_SUFFIXES or "inv" in series[0].entities:
+        return True
+    with suppress(InputError):  # the job will report a sidecar that cannot be read
+        return any(read_sidecar(image.path).number("InversionTime") for image in series)
+    return False
+
+
+def _swi_job(series: list[BidsImage]) -> Job | str:
+    files = complex_files(series)
+    return (
+        Job("swi", series[0].stem("part", "echo"), series[0].suffix, files)
+        if files
+        else _NOT_COMPLEX
+    )
+
+
+def _psir_job(series: list[BidsImage]) -> Job | str:
+    files, first = complex_files(series), series[0]
+    varying = [key for key in ("inv", "flip") if len({i.entities.get(key) for i in series}) > 1]
+    return Job("psir", first.stem("part", *varying), first.suffix, files) if files else _NOT_COMPLEX
+
+
+def _dwi_job(series: list[BidsImage]) -> Job | str:
+    files = complex_files(series)
+    if files is None:
+        return _magnitude_job(series)
+    several = len({image.entities.get("run") for image in series}) > 1
+    return Job("dwi", series[0].stem("part", "run" * several), "dwi", files)
 
 
 def _magnitude_job(series: list[BidsImage]) -> Job | str:

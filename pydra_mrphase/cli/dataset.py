@@ -96,4 +96,4 @@ def print_outcome(statuses: Sequence[Status], warnings: bool = True) -> int:
     print_table(("Participant", "State", "Cause"), rows)
     counts = Counter(status.state for status in statuses)
     print(", ".join(f"{count} {state}" for state, count in counts.items()))
-    return int(bool(counts.keys() & {"failed", "cancelled", "timed out"}))
+    return int(any(status.went_wrong for status in statuses))

@@ -12,6 +12,7 @@ from pydra_mrphase.cli import dataset, entry
 from pydra_mrphase.cli.run import run_with_progress
 from pydra_mrphase.cli.terminal import print_table
 from pydra_mrphase.errors import InputError
+from pydra_mrphase.execution.group import write_group_report
 from pydra_mrphase.execution.local import Budget
 from pydra_mrphase.execution.settings import Settings
 from pydra_mrphase.io.text import read_json
@@ -40,6 +41,7 @@ def execute(arguments: argparse.Namespace) -> int:
     statuses = run_with_progress(plan_dataset(settings.bids_dir, Selection()), settings, Budget())
     if code := dataset.print_outcome(statuses):
         return code
+    write_group_report(settings.out_dir)
     for step in (step for part in parts for step in part.steps):
         with contextlib.redirect_stdout(io.StringIO()):
             if code := entry.main(list(map(str, step))):

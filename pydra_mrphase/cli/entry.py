@@ -12,7 +12,9 @@ from pydra_mrphase.errors import InputError, describe_os_error
 
 _COMMANDS = {
     "demo": "Simulate a dataset, run every workflow on it, and print the errors against truth.",
-    "run": "Process a BIDS dataset on this machine.",
+    "run": "Process a BIDS dataset on this machine, or summarise its participants.",
+    "submit": "Process a BIDS dataset as a SLURM array, one participant an element.",
+    "status": "Show how far each participant has come.",
 }
 _EPILOGUE = """\
 `mrphase COMMAND --help` lists a command's options.
@@ -98,4 +100,4 @@ def _with_dashed_values(arguments: list[str]) -> list[str]:
 
 
 def _listing(title: str, commands: dict[str, str]) -> str:
-    return "\n".join([f"{title}:", *(f"  {name:<13}{text}" for name, text in commands.items())])
+    return "\n".join([f"{title}:", *(f"  {name:<19}{text}" for name, text in commands.items())])

@@ -16,10 +16,16 @@ from pydra_mrphase.execution.settings import Settings
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s BIDS_DIR OUT_DIR {participant,group} [OPTIONS]"
     dataset.add_dataset_arguments(parser)
-    parser.add_argument("level", choices=("participant",), help="The level of analysis.")
+    parser.add_argument(
+        "level",
+        choices=("participant", "group"),
+        help="Process the images, or summarise the results.",
+    )
 
 
 def execute(arguments: argparse.Namespace) -> int:
+    if arguments.level == "group":
+        return _group(arguments)
     budget = flags.from_flags(arguments, Budget)
     plans, settings = dataset.plan_from(arguments)
     if arguments.dry_run:
@@ -28,6 +34,15 @@ def execute(arguments: argparse.Namespace) -> int:
     code = dataset.print_outcome(run_with_progress(plans, settings, budget))
     print(f"Reports: {settings.out_dir / 'sub-*.html'}")
     return code
+
+
+def _group(arguments: argparse.Namespace) -> int:
+    from pydra_mrphase.execution.group import write_group_report
+
+    if not arguments.dry_run:
+        labels = [label.removeprefix("sub-") for label in arguments.participant_label]
+        print(*write_group_report(arguments.out_dir.resolve(), labels), sep="\n")
+    return 0
 
 
 def run_with_progress(

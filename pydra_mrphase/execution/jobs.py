@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pydra_mrphase import declare
 from pydra_mrphase.bids.derivatives import KINDS, derivative_path, source_uri
 from pydra_mrphase.bids.plan import Job, ParticipantPlan
@@ -13,7 +15,7 @@ from pydra_mrphase.execution.records import JobRecord, Logbook
 from pydra_mrphase.execution.settings import Settings, workflow_of
 from pydra_mrphase.io.atomic import copy_file
 from pydra_mrphase.io.digests import file_digest, file_stamp
-from pydra_mrphase.io.nifti import read_shape
+from pydra_mrphase.io.nifti import read_image, read_shape
 from pydra_mrphase.io.publish import files_of, publish
 from pydra_mrphase.io.sidecar import read_sidecar
 from pydra_mrphase.reports.pages import read_section
@@ -39,6 +41,8 @@ def _inputs(job: Job, plan: ParticipantPlan, settings: Settings, workflow: Any) 
         for path in paths:  # or pydra's own check of the file would speak first, and less clearly
             read_shape(path)
             read_sidecar(path)
+        if name == "dwi" and np.iscomplexobj(read_image(paths[0], most_voxels=1).data):
+            name = "complex"  # no part entity says so, and planning opens no image
         inputs[name] = paths if many[name] else paths[0]
     return inputs | resume.fieldmap_inputs(job, plan, settings)
 

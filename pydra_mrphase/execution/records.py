@@ -34,6 +34,10 @@ class Status:
     element: int | None = None
     updated: str = ""
 
+    @property
+    def went_wrong(self) -> bool:
+        return self.state in ("failed", "cancelled", "timed out")
+
 
 @dataclass
 class JobRecord:
@@ -99,6 +103,10 @@ class Logbook:
 
     def section_file(self, name: str) -> Path:
         return self.folder / "sections" / name
+
+
+def submission_folder(out_dir: Path, name: str) -> Path:
+    return out_dir / "logs" / "slurm" / name
 
 
 def logbooks(out_dir: Path) -> list[Logbook]:

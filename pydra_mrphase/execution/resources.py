@@ -12,8 +12,15 @@ from pydra_mrphase.execution.settings import Settings
 _BASE_GB = 0.6
 _BASE_SECONDS = 180  # imports, and compiling the kernels on a first run
 # For each kind of job, per voxel of all its inputs: bytes at the peak, and microseconds on a core.
-_COSTS = {"fieldmap": (90, 8.0), "dwi": (14, 1.5), "bold": (10, 0.5)}
+_COSTS = {
+    "fieldmap": (90, 8.0),
+    "dwi": (14, 1.5),
+    "bold": (10, 0.5),
+    "swi": (40, 1.5),
+    "psir": (50, 2.0),
+}
 _MOTION_MICROSECONDS = 60
+_PCNLM_MICROSECONDS = 2
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,8 @@ def estimate(plan: ParticipantPlan, settings: Settings) -> Needs:
     for job in plan.jobs:
         voxels = sum(_voxels(settings.bids_dir / source) for source in job.sources)
         size, time = _COSTS[job.kind]
+        if job.kind == "dwi" and "dwi" not in job.files:
+            time += _PCNLM_MICROSECONDS
         if settings.options.get(job.kind, {}).get("motion_enabled"):
             time += _MOTION_MICROSECONDS
         memory = max(memory, voxels * size / 1e9)

@@ -4,12 +4,12 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from pydra_mrphase.algorithms.constants import PROTON_HZ_PER_TESLA
 from pydra_mrphase.errors import InputError
 from pydra_mrphase.io.notes import Notes
 from pydra_mrphase.io.sidecar import Sidecar
 
 PE_DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
-PROTON_HZ_PER_TESLA = 42.577478e6
 
 # No scan has a longer time of this kind, in seconds, so a larger value can only be in ms.
 _LONGEST = {"EchoTime": 0.5, "ReadoutTime": 1.0, "EchoSpacing": 0.01, "InversionTime": 20.0}
@@ -57,6 +57,22 @@ def echo_time_difference(sidecar: Sidecar, notes: Notes) -> float | None:
             sidecar.path,
         )
     return second - first
+
+
+def field_strength(sidecar: Sidecar, override: float | None) -> float:
+    """B₀ in tesla. The exact frequency is preferred, since a "3 T" magnet may have 2.89."""
+    nominal, megahertz = sidecar.number("MagneticFieldStrength"), sidecar.number("ImagingFrequency")
+    exact = megahertz and megahertz * 1e6 / PROTON_HZ_PER_TESLA
+    agrees = exact and (nominal is None or abs(exact - nominal) < 0.1 * nominal)
+    tesla = override or (exact if agrees else nominal)
+    if tesla is None or not 0 < tesla < 30:
+        cause = "missing" if tesla is None else f"{tesla:g}, which no scanner has"
+        raise InputError(
+            f"MagneticFieldStrength is {cause}. Put it in this sidecar, in tesla, or pass "
+            "--field-strength.",
+            sidecar.path,
+        )
+    return tesla
 
 
 def pe_direction(sidecar: Sidecar, override: str | None = None) -> str:

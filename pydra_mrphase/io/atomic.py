@@ -5,7 +5,7 @@ import os
 import secrets
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -51,6 +51,20 @@ def write_json(path: Path, content: Any) -> Path:
     """Write strict JSON: arrays become lists, paths text, and NaN null."""
     plain = json.loads(json.dumps(content, default=_plain), parse_constant=lambda _: None)
     return write_text(path, json.dumps(plain, indent=2, ensure_ascii=False) + "\n")
+
+
+def write_tsv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Path:
+    """Write a BIDS table. Text stays one cell, and no spreadsheet takes it for a formula."""
+
+    def cell(value: Any) -> str:
+        if value is None or value == "" or value != value:
+            return "n/a"
+        if not isinstance(value, str):
+            return f"{value:.6g}"
+        text = " ".join(value.split())
+        return f"'{text}" if text.startswith(("=", "+", "-", "@", '"')) else text
+
+    return write_text(path, "".join("\t".join(map(cell, row)) + "\n" for row in (header, *rows)))
 
 
 def copy_file(source: Path, target: Path) -> Path:

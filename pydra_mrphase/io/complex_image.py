@@ -14,7 +14,7 @@ from pydra_mrphase.io import acquisition, fields, phase_checks
 from pydra_mrphase.io.grid import Grid
 from pydra_mrphase.io.nifti import Image, read_image
 from pydra_mrphase.io.notes import Notes
-from pydra_mrphase.io.phase_units import PHASE_UNITS, to_radians
+from pydra_mrphase.io.phase_units import PHASE_UNITS, conventions_of
 from pydra_mrphase.io.sidecar import Sidecar
 from pydra_mrphase.io.stack import Stack, Times, join, volume_count
 
@@ -106,12 +106,12 @@ def read_complex(
 
     ``coils`` allows a fifth axis. With ``spare_magnitudes``, the first magnitude alone counts.
     """
-    _check_form(files)
+    check_form(files)
     leading = [read_image(path) for path in (*files.phase, *files.real, *files.complex)]
     partners = [read_image(path) for path in (*files.magnitude, *files.imag)]
     first = leading[0]
     for image in leading + partners:
-        _check_values(image, bool(files.complex), 5 if coils else 4)
+        check_values(image, bool(files.complex), 5 if coils else 4)
     if spare_magnitudes and files.magnitude:
         partners = [replace(partners[0], data=partners[0].series()[..., 0])]
     partner = join(partners, first, notes) if partners else None
@@ -138,7 +138,19 @@ def read_complex(
     )  # fmt: skip
 
 
-def _check_form(files: ComplexFiles) -> None:
+def read_companion(
+    files: ComplexFiles, phase: Path, magnitude: Path | None, like: ComplexImage, notes: Notes
+) -> ComplexImage:
+    """A second scan, such as a reference, in the conventions and on the grid of the first."""
+    conventions = {name: value for name, value in vars(files).items() if name.startswith("phase_")}
+    parts = ComplexFiles(phase=[phase], magnitude=[magnitude] if magnitude else [], **conventions)
+    image = read_complex(parts, notes, coils=like.phase.ndim == 5)
+    like.grid.require_same(image.grid, image.path, like.path)
+    return image
+
+
+def check_form(files: ComplexFiles) -> None:
+    """Raise an InputError unless the files are exactly one form of a complex image."""
     polar, cartesian = files.phase or files.magnitude, files.real or files.imag
     given = [form for form in (polar, cartesian, files.complex) if form]
     if len(given) != 1:
@@ -152,7 +164,7 @@ def _check_form(files: ComplexFiles) -> None:
         raise InputError("a real and an imaginary part go together: --real, --imag.", cartesian[0])
 
 
-def _check_values(image: Image, want_complex: bool, axes: int) -> None:
+def check_values(image: Image, want_complex: bool, axes: int) -> None:
     if np.iscomplexobj(image.data) != want_complex:
         kind = "real values only, so no phase" if want_complex else "complex values"
         raise InputError(f"holds {kind}. Pass the right one of {_FORMS}.", image.path)
@@ -178,7 +190,10 @@ def _phase_to_radians(images: list[Image], files: ComplexFiles, notes: Notes) ->
             )
         image.data[...] = math.tau * times[0] * fields.to_hertz(image, notes)
         notes.infer(f"{image.path.name} holds a field; it became the phase at {times[0]:g} s.")
-    to_radians(angles, files.phase_units, notes)
+    for image, convention in zip(
+        angles, conventions_of(angles, files.phase_units, notes), strict=True
+    ):
+        convention.convert(image.data)
 
 
 def _with_echo_times(stack: Stack, files: ComplexFiles, path: Path, notes: Notes) -> Stack:

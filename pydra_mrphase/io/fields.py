@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from pydra_mrphase.algorithms.constants import PROTON_HZ_PER_TESLA
 from pydra_mrphase.errors import InputError
-from pydra_mrphase.io import acquisition
 from pydra_mrphase.io.nifti import Image
 from pydra_mrphase.io.notes import Notes
 from pydra_mrphase.io.sidecar import Sidecar
 
-HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / math.tau, "t": acquisition.PROTON_HZ_PER_TESLA}
+HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / math.tau, "t": PROTON_HZ_PER_TESLA}
 FIELD_UNITS = tuple(HZ_PER_UNIT)
 
 _SPELLINGS = {"hertz": "hz", "tesla": "t", "rad/sec": "rad/s", "rads/s": "rad/s"}

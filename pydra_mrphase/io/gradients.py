@@ -35,15 +35,16 @@ def has_gradients(image: Path) -> bool:
 
 
 def read_gradients(
-    image: Image | tuple[Path, Grid, int],
-    notes: Notes,
-    bval: Path | None = None,
-    bvec: Path | None = None,
+    image: Image, notes: Notes, bval: Path | None = None, bvec: Path | None = None
 ) -> GradientTable:
-    """The table of an image, or of its (path, grid, volume count): the given files, or its own."""
-    path, grid, count = (
-        (image.path, image.grid, image.series().shape[3]) if isinstance(image, Image) else image
-    )
+    """An image's table: from the given files, or its own."""
+    return read_table(image.path, image.grid, image.series().shape[3], notes, bval, bvec)
+
+
+def read_table(
+    path: Path, grid: Grid, count: int, notes: Notes, bval: Path | None, bvec: Path | None
+) -> GradientTable:
+    """The same for the ``count`` volumes of a file that is not in memory."""
     bval, bvec = bval or _find(path, "bval"), bvec or _find(path, "bvec")
     bvals, vectors = _read_numbers(bval), _read_numbers(bvec)
     if min(bvals.shape) != 1 or bvals.size != count:
@@ -72,6 +73,10 @@ def read_gradients(
         )
     unit = np.where(directed[:, None], vectors / np.maximum(lengths, 1e-3)[:, None], 0)
     return GradientTable(bvals, unit @ _to_world(grid).T)
+
+
+def table_length(bval: Path) -> int:
+    return _read_numbers(bval).size
 
 
 def write_gradients(image: Path, table: GradientTable, grid: Grid) -> tuple[Path, Path]:

@@ -65,12 +65,7 @@ class Image:
         return series[..., 0]
 
     def require_grid(self, grid: Grid, of: Path) -> None:
-        if difference := grid.difference(self.grid):
-            raise InputError(
-                f"its grid differs from that of {of.name}: {difference}. "
-                "Give files of one acquisition, or resample this one.",
-                self.path,
-            )
+        grid.require_same(self.grid, self.path, of)
 
     def zero_invalid(self, notes: Notes) -> None:
         """Set NaN and infinite voxels to zero, which every mask leaves out."""
@@ -84,27 +79,30 @@ class Image:
             notes.warn(f"{self.path.name}: {count} NaN or infinite values count as no signal.")
 
 
-def read_image(path: Path) -> Image:
-    """Read a NIfTI-1 or NIfTI-2 file and its sidecar."""
+def read_image(path: Path, most_voxels: int | None = None) -> Image:
+    """Read a NIfTI-1 or NIfTI-2 file and its sidecar.
+
+    With ``most_voxels``, only the first volumes are read: as many as that allows, and at least one.
+    """
+    with _opened(path) as stream:
+        header = _checked_header(stream, path)
+        shape, grid = _shape(header), _grid(header, path)
+        if most_voxels is not None and math.prod(shape) > most_voxels:
+            shape = (*grid.shape, max(1, most_voxels // math.prod(grid.shape)))
+        is_complex = header.get_data_dtype().kind == "c"
+        data = np.empty(math.prod(shape), np.complex64 if is_complex else np.float32)
+        for start, values in _chunks(stream, header, data.size, _CHUNK):
+            data[start : start + values.size] = values
+    return Image(path, data.reshape(shape, order="F"), grid, read_sidecar(path), *_scaling(header))
+
+
+def read_volumes(path: Path) -> Iterator[np.ndarray]:
+    """A file's 3D volumes one at a time, along its fourth axis first."""
     with _opened(path) as stream:
         header = _checked_header(stream, path)
         shape = _shape(header)
-        grid = _grid(header, path)
-        stored = header.get_data_dtype()
-        slope, intercept = header.get_slope_inter()
-        slope, intercept = slope or 1.0, intercept or 0.0
-        data = np.empty(math.prod(shape), np.complex64 if stored.kind == "c" else np.float32)
-        stream.seek(max(header.get_data_offset(), header.single_vox_offset))
-        for start in range(0, data.size, _CHUNK):
-            part = data[start : start + _CHUNK]
-            content = stream.read(part.size * stored.itemsize)
-            if len(content) < part.size * stored.itemsize:
-                raise EOFError("it ends before its last voxel")
-            values = np.frombuffer(content, stored)
-            with np.errstate(over="ignore", invalid="ignore"):
-                part[:] = values if (slope, intercept) == (1, 0) else values * slope + intercept
-        stream.read(1)  # reaching the end is what makes gzip verify its checksum
-    return Image(path, data.reshape(shape, order="F"), grid, read_sidecar(path), slope, intercept)
+        for _, values in _chunks(stream, header, math.prod(shape), math.prod(shape[:3])):
+            yield values.reshape(shape[:3], order="F")
 
 
 def read_shape(path: Path) -> tuple[int, ...]:
@@ -129,7 +127,7 @@ def read_labels(path: Path, grid: Grid, of: Path) -> np.ndarray:
     )
     values = orientations.apply_orientation(image.volume(), turn)
     affine = image.grid.affine @ orientations.inv_ornt_aff(turn, image.grid.shape)
-    Image(path, values, Grid(values.shape, affine), image.sidecar).require_grid(grid, of)
+    grid.require_same(Grid(values.shape, affine), path, of)
     labels = np.rint(np.nan_to_num(values, posinf=0, neginf=0).clip(0, 2**24)).astype(np.int32)
     if not labels.any():
         raise InputError("the mask is empty. Give one with voxels of value 1.", path)
@@ -161,6 +159,28 @@ def write_image(path: Path, data: np.ndarray, grid: Grid, intent: str | None = N
         if compressed:
             stream.write(packer.flush())
     return path
+
+
+def _scaling(header: Any) -> tuple[float, float]:
+    slope, intercept = header.get_slope_inter()
+    return slope or 1.0, intercept or 0.0
+
+
+def _chunks(stream: Any, header: Any, total: int, size: int) -> Iterator[tuple[int, np.ndarray]]:
+    """The first ``total`` scaled values in pieces, each with its place."""
+    stored, (slope, intercept) = header.get_data_dtype(), _scaling(header)
+    stream.seek(max(header.get_data_offset(), header.single_vox_offset))
+    for start in range(0, total, size):
+        length = min(size, total - start) * stored.itemsize
+        content = stream.read(length)
+        if len(content) < length:
+            raise EOFError("it ends before its last voxel")
+        values = np.frombuffer(content, stored)
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = values if (slope, intercept) == (1, 0) else values * slope + intercept
+            values = values.astype(np.complex64 if stored.kind == "c" else np.float32)
+        yield start, values
+    stream.read(1)  # reaching the end is what makes gzip verify its checksum
 
 
 def _header_like(grid: Grid, shape: tuple[int, ...], stored: Any) -> Any:

@@ -30,6 +30,12 @@ class Convention:
         slack = 0.002 * self.turn
         return any(s - slack <= low and high <= s + self.turn + slack for s in self.starts)
 
+    def convert(self, values: np.ndarray) -> None:
+        """Make stored values radians, in place."""
+        if self.name != "rad":
+            values -= self.zero
+            values *= math.tau / self.turn
+
     def is_filled_by(self, low: float, high: float) -> bool:
         return self.holds(low, high) and high - low > 0.985 * self.turn
 
@@ -55,17 +61,16 @@ _SPELLINGS = {
 }
 
 
-def to_radians(images: Sequence[Image], units: str, notes: Notes) -> None:
-    """Convert the phase images of one scan in place. ``units`` is one of ``PHASE_UNITS``."""
+def conventions_of(images: Sequence[Image], units: str, notes: Notes) -> list[Convention]:
+    """The convention of each phase image of one scan. ``units`` is one of ``PHASE_UNITS``."""
     ranges = [_finite_range(image) for image in images]
     evident = [_evident(image, *limits) for image, limits in zip(images, ranges, strict=True)]
+    chosen = []
     for image, (low, high), own in zip(images, ranges, evident, strict=True):
         # An early echo may have no wrap of its own, where a later one shows the convention.
         shared = next((c for c in evident if c and c.holds(low, high)), None)
-        convention = _choose(image, low, high, units, own or shared, notes)
-        if convention is not RADIANS:
-            np.subtract(image.data, convention.zero, out=image.data)
-            np.multiply(image.data, math.tau / convention.turn, out=image.data)
+        chosen.append(_choose(image, low, high, units, own or shared, notes))
+    return chosen
 
 
 def _finite_range(image: Image) -> tuple[float, float]:

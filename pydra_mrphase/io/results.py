@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pydra_mrphase import __version__
-from pydra_mrphase.io.atomic import write_json
+from pydra_mrphase import SOFTWARE, __version__
+from pydra_mrphase.io.atomic import write_json, write_tsv
+from pydra_mrphase.io.complex_image import ComplexImage
 from pydra_mrphase.io.grid import Grid
 from pydra_mrphase.io.names import beside
 from pydra_mrphase.io.nifti import write_image
 from pydra_mrphase.io.notes import Notes
 from pydra_mrphase.io.sidecar import Sidecar
-
-SOFTWARE = "pydra-mrphase"
 
 # These describe a source file, and would be false of what is made from it.
 _NOT_INHERITED = {
@@ -62,6 +61,20 @@ class Results:
         given = {key: value for key, value in metadata.items() if value is not None}
         write_json(beside(path, ".json"), kept | given | {"Units": units} | self._provenance())
         return write_image(path, data, grid, intent)
+
+    def series(
+        self, name: str, data: np.ndarray, source: ComplexImage, units: str, **metadata: Any
+    ) -> Path:
+        """Write (x, y, z, volume) that has a volume for each of the source's; one volume as 3D."""
+        data = data if data.shape[3] > 1 else data[..., 0]
+        keys = source.time_keys() | metadata
+        return self.image(name, data, source.grid, units, inherit=source.sidecar, **keys)
+
+    def table(self, name: str, columns: Mapping[str, Sequence[Any] | np.ndarray]) -> Path:
+        """Write ``name``.tsv."""
+        return write_tsv(
+            self.folder / f"{name}.tsv", list(columns), zip(*columns.values(), strict=True)
+        )
 
     def json(self, name: str, content: Mapping[str, Any]) -> Path:
         """Write ``name``.json, a result that is its own sidecar."""

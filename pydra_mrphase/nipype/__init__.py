@@ -1,1 +1,23 @@
-"""nipype interfaces and workflows, generated from the tasks and workflows of this package."""
+"""nipype interfaces and workflows, generated from the tasks and workflows of this package.
+
+Each task in ``pydra_mrphase.tasks`` is an interface here, under the same name and with the same
+inputs and outputs.
+"""
+
+from typing import Any
+
+from pydra_mrphase import tasks
+from pydra_mrphase.nipype.factories import init_distortion_correction_wf, init_pcnlm_wf, init_swi_wf
+from pydra_mrphase.nipype.interfaces import interface_named
+
+__all__ = ["init_distortion_correction_wf", "init_pcnlm_wf", "init_swi_wf", *tasks.__all__]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in tasks.__all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return interface_named(name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

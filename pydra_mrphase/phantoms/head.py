@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pydra_mrphase.io.acquisition import PROTON_HZ_PER_TESLA
 from pydra_mrphase.io.grid import Grid
 from pydra_mrphase.phantoms.sampling import (
     Points,
@@ -17,7 +16,7 @@ from pydra_mrphase.phantoms.sampling import (
     world_points,
 )
 
-FIELD_STRENGTH = 3.0
+LARMOR_HZ = 127.73e6
 AIR_SUSCEPTIBILITY = 9.4e-6  # against tissue
 
 # (centre, radius) in mm: frontal and sphenoid sinuses, and the two mastoids.
@@ -76,7 +75,7 @@ def field(points: Points) -> np.ndarray:
     x, y, z = points
     dipoles = sum(sphere_field(points, centre, radius) for centre, radius in _CAVITIES)
     shim = 0.12 * x - 0.2 * y + 0.003 * (z * z - (x * x + y * y) / 2) + 4
-    return np.asarray(dipoles * (AIR_SUSCEPTIBILITY * FIELD_STRENGTH * PROTON_HZ_PER_TESLA) + shim)
+    return np.asarray(dipoles * (AIR_SUSCEPTIBILITY * LARMOR_HZ) + shim)
 
 
 def gradient_echo(grid: Grid, echo_times: list[float], snr: float, seed: int = 0) -> np.ndarray:

@@ -3,7 +3,7 @@
 import base64
 import io
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -66,26 +66,53 @@ def montage(
     panels = figure.subplots(len(rows), len(cuts), squeeze=False, width_ratios=ratios)
     figure.subplots_adjust(0.03, 0, 0.93, 1, 0.01, 0.02)
     for row, line in zip(rows, panels, strict=True):
-        volume = orientations.apply_orientation(row.volume, turn)
-        low, high = row.limits or bright_limits(row.volume)
-        for panel, (axis, index), extent in zip(line, cuts, extents, strict=True):
-            place = {"origin": "lower", "extent": (0, extent[0], 0, extent[1])}
-            picture = _slice(volume, axis, index)
-            picture = picture.clip(0, 1) if picture.ndim == 3 else picture
-            shown = panel.imshow(picture, cmap=row.colours, vmin=low, vmax=high, **place)
-            if row.outline is not None:
-                edge = _slice(orientations.apply_orientation(row.outline, turn), axis, index)
-                if min(edge.shape) > 1 and edge.min() < 0.5 < edge.max():
-                    panel.contour(edge, [0.5], colors="#ff5533", linewidths=0.7, **place)
-            for x, side in zip((0.01, 0.95), _SIDES[int(axis == 0)], strict=True):
-                panel.text(x, 0.02, side, color="#999", size=8, transform=panel.transAxes)
-            panel.set(xticks=[], yticks=[], facecolor="black")
+        limited = replace(row, limits=row.limits or bright_limits(row.volume))
+        for panel, cut, extent in zip(line, cuts, extents, strict=True):
+            _draw(panel, limited, turn, cut, extent, bar=panel is line[-1])
         line[0].set_ylabel(row.label, color="white", size=10)
-        if row.units is not None:
-            bar = figure.colorbar(shown, cax=line[-1].inset_axes((1.02, 0.08, 0.04, 0.76)))
-            bar.ax.tick_params(colors="white", labelsize=8)
-            bar.ax.set_title(row.units, color="white", size=8, loc="left")
     return _encoded(figure)
+
+
+def side_by_side(lines: Sequence[Sequence[Row]], grid: Grid, plane: int) -> str:
+    """Labelled slices in rows, as a base64 PNG. Each volume is one voxel thick along ``plane``."""
+    turn = orientations.io_orientation(grid.affine)
+    axis, columns = int(turn[plane, 0]), max(map(len, lines))
+    extent = np.delete((np.array(grid.shape) * grid.voxel_size)[np.argsort(turn[:, 0])], axis)
+    height = min(3.6, _WIDTH_INCHES / columns * extent[1] / extent[0])
+    width = max(1.6, 1.15 * height * extent[0] / extent[1])
+    figure = _figure(width * columns, (height + 0.3) * len(lines), "black")
+    panels = figure.subplots(len(lines), columns, squeeze=False)
+    figure.subplots_adjust(0, 0, 1, 1, 0.1, 0.15)
+    for line, places in zip(lines, panels, strict=True):
+        for panel in places[len(line) :]:
+            panel.remove()
+        for row, panel in zip(line, places, strict=False):
+            _draw(panel, row, turn, (axis, 0), extent, bar=row is line[-1])
+            panel.set_title(row.label, color="white", size=9)
+    return _encoded(figure)
+
+
+def _draw(
+    panel: Any, row: Row, turn: np.ndarray, cut: tuple[int, int], extent: np.ndarray, bar: bool
+) -> None:
+    low, high = row.limits or bright_limits(row.volume)
+    place = {"origin": "lower", "extent": (0, extent[0], 0, extent[1])}
+    picture = _slice(orientations.apply_orientation(row.volume, turn), *cut)
+    picture = picture.clip(0, 1) if picture.ndim == 3 else picture
+    shown = panel.imshow(picture, cmap=row.colours, vmin=low, vmax=high, **place)
+    if row.outline is not None:
+        edge = _slice(orientations.apply_orientation(row.outline, turn), *cut)
+        if min(edge.shape) > 1 and edge.min() < 0.5 < edge.max():
+            panel.contour(edge, [0.5], colors="#ff5533", linewidths=0.7, **place)
+    for x, side, align in zip(
+        (0.03, 0.97), _SIDES[int(cut[0] == 0)], ("left", "right"), strict=True
+    ):
+        panel.text(x, 0.02, side, color="#999", size=8, ha=align, transform=panel.transAxes)
+    panel.set(xticks=[], yticks=[], facecolor="black")
+    if bar and row.units is not None:
+        scale = panel.figure.colorbar(shown, cax=panel.inset_axes((1.02, 0.08, 0.04, 0.76))).ax
+        scale.tick_params(colors="white", labelsize=8)
+        scale.set_title(row.units, color="white", size=8, loc="left")
 
 
 def curves(lines: Mapping[str, tuple[Any, Any]], xlabel: str, ylabel: str, **settings: Any) -> str:

@@ -5,6 +5,14 @@ from dataclasses import dataclass, field
 CITATIONS = {
     "langley": "Langley J. A. (2011). Estimation of the phase gradient in MRI: from phase "
     "unwrapping to characterization of magnetic field maps. Dissertation, University of Georgia.",
+    "kafali": "Kafalı S. G. (2018). Phase-correcting denoising for diffusion magnetic resonance "
+    "imaging. Master's thesis.",
+    "rowe": "Rowe D. B., Jiang J., Haacke E. M. Complex thresholding methods for eliminating "
+    "voxels that contain predominantly noise in magnetic resonance images.",
+    "ng": "Ng A., Chen Z., Zhang J., Egan G. F., Johnston L. A. Computationally efficient removal "
+    "of inhomogeneities at the cortical surface in MR phase images.",
+    "garach": "Garach R. M. (2005). Robust phase sensitive inversion recovery imaging. Master's "
+    "thesis, Texas A&M University.",
     "dipy": "Garyfallidis E. et al. (2014). Dipy, a library for the analysis of diffusion MRI "
     "data. Frontiers in Neuroinformatics 8:8.",
 }

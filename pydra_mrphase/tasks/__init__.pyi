@@ -1,7 +1,15 @@
 from .dti import FitTensor as FitTensor
 from .fieldmap import EstimateFieldmap as EstimateFieldmap
 from .gradient import PhaseGradient as PhaseGradient
+from .highpass import HighpassPhase as HighpassPhase
 from .motion import CorrectMotion as CorrectMotion
+from .noise_mask import MaskNoise as MaskNoise
+from .pcnlm import CombineRepeats as CombineRepeats
 from .polarity import CheckPolarity as CheckPolarity
+from .positive_contrast import MapPositiveContrast as MapPositiveContrast
+from .psir import RestorePolarity as RestorePolarity
+from .spio import QuantifySpio as QuantifySpio
+from .swi import MakeSwi as MakeSwi
+from .thermometry import MapTemperature as MapTemperature
 from .unwarp import UnwarpEpi as UnwarpEpi
 from .unwrap import UnwrapPhase as UnwrapPhase

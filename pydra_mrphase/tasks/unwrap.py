@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from pydra_mrphase.algorithms import unwrap
 from pydra_mrphase.declare import NiftiPath, option, required
 from pydra_mrphase.io import ComplexFiles, read_complex, read_mask
@@ -35,16 +33,9 @@ def unwrap_file(inputs: Inputs, results: Results) -> Outputs:
     if inputs.slice_by_slice and inputs.slice_axis is None:
         inputs = replace(inputs, slice_axis=slice_axis(image.sidecar, grid, results.notes))
     unwrapped = unwrap.unwrap_series(phase, magnitude, mask, inputs, image.echo_times)
+    left = unwrap.count_discontinuities(unwrapped, mask)
     return Outputs(
-        unwrapped=results.image(
-            "unwrapped",
-            unwrapped if unwrapped.shape[3] > 1 else np.squeeze(unwrapped, 3),
-            grid,
-            "rad",
-            inherit=image.sidecar,
-            Discontinuities=unwrap.count_discontinuities(unwrapped, mask),
-            **image.time_keys(),
-        ),
+        unwrapped=results.series("unwrapped", unwrapped, image, "rad", Discontinuities=left),
         mask=results.image("mask", mask, grid, "mask"),
         quality=results.image(
             "quality", unwrap.quality_map(image.phase[..., -1], mask), grid, "fraction"

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydra_mrphase.algorithms.regularise import FieldmapOptions
 from pydra_mrphase.algorithms.unwrap import UnwrapOptions
-from pydra_mrphase.declare import NiftiPath, group, option, required
+from pydra_mrphase.declare import NiftiPath, group, option, redeclared, required
 from pydra_mrphase.tasks import fieldmap, unwarp
 from pydra_mrphase.workflows._define import Add, define_workflow, outputs_from
 
@@ -15,7 +15,7 @@ from pydra_mrphase.workflows._define import Add, define_workflow, outputs_from
 class CorrectionOptions(unwarp.UnwarpOptions):
     """Unwarping as workflows do it: with registration, where the field map has a magnitude."""
 
-    register: bool = option(True, "Register the field map rigidly, if that improves the match.")
+    register: bool = redeclared(unwarp.UnwarpOptions, "register", True)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 from skimage.restoration import unwrap_phase as skimage_unwrap
 from warpkit import warpkit_cpp
@@ -75,10 +77,12 @@ def real(_):
         image = read_complex(ComplexFiles(phase=found[0], magnitude=found[1]), Notes())
         inputs = [np.ascontiguousarray(a[..., echo]) for a in (image.phase, image.magnitude)]
         inputs.append(np.ascontiguousarray(signal_mask(inputs[1])))
-        cells = [
-            f"{count_discontinuities(f(*inputs), inputs[2])} in {1000 * seconds(lambda f=f, i=inputs: f(*i)):.0f} ms"
-            for f in UNWRAPPERS.values()
-        ]
+        cells = []
+        for unwrapper in UNWRAPPERS.values():
+            run = functools.partial(unwrapper, *inputs)
+            cells.append(
+                f"{count_discontinuities(run(), inputs[2])} in {1000 * seconds(run):.0f} ms"
+            )
         rows.append([f"{folder.partition('/')[0]}, echo {echo + 1}", *cells])
     return table(["Data", *UNWRAPPERS], rows)
 

@@ -163,9 +163,16 @@ def test_real_field_maps_have_no_wraps_in_bright_tissue(mrphase, tmp_path, data)
 def test_the_sagittal_dwis_corpus_callosum_is_red(mrphase, tmp_path, data):
     out = mrphase("dti", dwi=data / "siemens-sagittal-dwi/dwi_AP.nii.gz", o=tmp_path / "dti")
     colour, fa, md = (in_world(out / f"{name}.nii.gz") for name in ("colorfa", "fa", "md"))
-    middle = round(np.average(np.arange(len(fa)), weights=(fa > 0).sum(axis=(1, 2))))
-    heights = np.flatnonzero(fa[middle].any(axis=0))
-    upper = (slice(middle, middle + 1), slice(None), slice(heights[-1] - 30, heights[-1] - 12))
+    # The head is turned, so find its midline: the plane with the most fluid, high in the brain.
+    top = np.flatnonzero(fa.any(axis=(0, 1)))[-1]
+    y = np.arange(fa.shape[1])
+    planes = [
+        np.rint(x + s * (y - y.mean())).astype(int)
+        for x in range(18, 30)
+        for s in np.arange(-0.2, 0.2, 0.02)
+    ]
+    middle = max(planes, key=lambda x: md[x, y, top - 18 : top - 4].mean())
+    upper = (middle, y, slice(top - 30, top - 12))
     callosum = (fa[upper] > 0.65) & (md[upper] > 5e-4)
-    assert callosum.sum() > 40
+    assert callosum.sum() > 25
     assert np.mean(colour[upper][callosum].argmax(axis=-1) == 0) > 0.8

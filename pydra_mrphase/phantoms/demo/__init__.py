@@ -3,13 +3,14 @@
 Each module's ``simulate(folder)`` writes its scans under the demo's folder, and returns a ``Part``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-PARTS = ("distortion",)
+PARTS = ("distortion", "pcnlm", "swi", "psir", "thermometry", "spio")
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class Part:
 
     score: Callable[[], list[Score]]
     steps: list[list[Any]] = field(default_factory=list)
+
+
+def image_flags(files: Mapping[str, Path]) -> list[Any]:
+    return [word for name, path in files.items() for word in (f"--{name}", path)]
 
 
 def rms(error: np.ndarray) -> float:

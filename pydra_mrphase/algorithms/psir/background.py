@@ -1,0 +1,90 @@
+"""The smooth background phase of an inversion-recovery image, whatever the polarity.
+
+Squaring removes the polarity. The square is denoised along its own slope, so steep phase survives,
+and unwrapped from its most reliable voxels outward, so errors do not spread. Half of it is the
+background.
+"""
+
+import numpy as np
+from scipy import ndimage, spatial
+
+from pydra_mrphase.algorithms.arrays import box_sum, sample
+from pydra_mrphase.algorithms.psir.smoothing import smooth_along_slope
+from pydra_mrphase.algorithms.unwrap import unwrap_phase
+
+_MOST_PARTS = 60
+_SLOPE_REACH = 3
+_WIDTH, _SLOPE_WIDTH = 2.0, 6.0  # of the smoothing, in voxels
+_FAINTEST = 0.01  # of the smoothed square, against tissue
+
+
+def background_phase(image: np.ndarray, sigma: float, spacing: np.ndarray) -> np.ndarray:
+    """The background of a complex 3D image, up to one global half turn.
+
+    ``spacing`` is each axis's voxel size over the smallest.
+    """
+    size = np.abs(image)
+    tissue = box_sum(size) > 27 * 2 * sigma
+    if not tissue.any():
+        tissue = size > 0
+    # A few very bright voxels, of fat or fluid, must not outvote all that lies about them.
+    bright = np.float32(np.percentile(sample(size[tissue]), 75) or size.max())
+    squared = (image * (tissue / np.maximum(size, bright))) ** 2
+    smooth = smooth_along_slope(squared, _WIDTH / spacing, _SLOPE_WIDTH / spacing)
+    strength = np.abs(smooth)
+    # Smoothing reaches past the tissue along the slope, and so bridges its narrow gaps.
+    reached = strength > _FAINTEST * np.percentile(sample(strength[tissue]), 75)
+    reached |= tissue
+    unwrapped = unwrap_phase(np.angle(smooth), np.sqrt(strength), reached)
+    _join_parts(unwrapped, reached, smooth)
+    return np.asarray(unwrapped / 2)
+
+
+def _join_parts(unwrapped: np.ndarray, mask: np.ndarray, signal: np.ndarray) -> None:
+    """Shift each separate part by the turns that carry the slope of the others across the gap."""
+    labels, count = ndimage.label(mask)
+    if count < 2:
+        return
+    edges = np.argwhere(mask & box_sum(~mask))
+    owners = labels[tuple(edges.T)]
+    sizes = np.bincount(owners)
+    points = {}
+    for label in np.argsort(-sizes)[: min(count, _MOST_PARTS)]:
+        points[label] = edges[owners == label][:: 1 + sizes[label] // 30_000]
+    turns = np.zeros(count + 1, np.float32)
+    gaps = dict.fromkeys(points, np.inf)
+    pairs: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    settled = next(iter(points))
+    while True:
+        del gaps[settled]
+        tree = spatial.cKDTree(points[settled])
+        for label in gaps:
+            own = points[label][:: 1 + len(points[label]) // 2000]
+            distances, nearest = tree.query(own)
+            facing = np.argsort(distances)[:200]
+            facing = facing[distances[facing] <= distances[facing[0]] + 3]
+            # A broad face is better evidence than a speck that happens to lie nearer.
+            gap = distances[facing].mean() * (1 + 20 / min(len(facing), len(points[settled])))
+            if gap < gaps[label]:
+                gaps[label], pairs[label] = gap, (points[settled][nearest[facing]], own[facing])
+        if not gaps:
+            break
+        settled = min(gaps, key=lambda label: gaps[label])
+        there, here = pairs[settled]
+        slope = np.angle(_steps_about(signal, there) + _steps_about(signal, here))
+        known = unwrapped[tuple(there.T)] + 2 * np.pi * turns[labels[tuple(there.T)]]
+        offsets = known + np.sum(slope * (here - there), axis=1) - unwrapped[tuple(here.T)]
+        turns[settled] = np.rint(np.median(offsets) / (2 * np.pi))
+    unwrapped += 2 * np.pi * turns[labels]
+
+
+def _steps_about(signal: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(point, axis): the sum of the complex steps along each axis, in a window about each point."""
+    offsets = np.arange(-_SLOPE_REACH, _SLOPE_REACH + 1)
+    index = [points[:, axis, None] + offsets for axis in range(3)]
+    inside = [(i >= 0) & (i < n) for i, n in zip(index, signal.shape, strict=True)]
+    i, j, k = (i.clip(0, n - 1) for i, n in zip(index, signal.shape, strict=True))
+    windows = signal[i[:, :, None, None], j[:, None, :, None], k[:, None, None, :]]
+    windows = windows * np.einsum("pi,pj,pk->pijk", *inside)
+    lines = [np.moveaxis(windows, axis, 1) for axis in (1, 2, 3)]
+    return np.stack([np.sum(w[:, 1:] * w[:, :-1].conj(), axis=(1, 2, 3)) for w in lines], axis=1)

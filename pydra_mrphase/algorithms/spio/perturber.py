@@ -1,0 +1,52 @@
+"""The finite perturber model: the field of an object as the sum of its voxels' fields."""
+
+import itertools
+
+import numpy as np
+from scipy import fft
+
+_NEAR_VOXELS = 4  # in units of the longest side; beyond, a voxel is as good as a point dipole
+
+
+class Perturber:
+    """Convolves shapes with one voxel's field, by FFT, on a grid of any voxels and tilt."""
+
+    def __init__(self, shape: tuple[int, ...], voxel_size: np.ndarray, b0: np.ndarray) -> None:
+        """``b0`` is the unit vector of the main field, along the array's axes."""
+        self.shape = shape
+        self.padded = [fft.next_fast_len(2 * n - 1, real=True) for n in shape]
+        steps = np.ix_(*(fft.fftfreq(n, 1 / n).astype(np.float32) for n in self.padded))
+        offsets = [step * np.float32(size) for step, size in zip(steps, voxel_size, strict=True)]
+        squared = np.maximum(offsets[0] ** 2 + offsets[1] ** 2 + offsets[2] ** 2, 1e-6)
+        along = sum(offset * np.float32(b) for offset, b in zip(offsets, b0, strict=True))
+        response = (3 * along**2 / squared - 1) / (squared * np.sqrt(squared))
+        response *= np.float32(voxel_size.prod() / (4 * np.pi))
+        near = np.nonzero(squared < (_NEAR_VOXELS * voxel_size.max()) ** 2)
+        points = np.array(
+            [offset.ravel()[at] for offset, at in zip(offsets, near, strict=True)], float
+        )
+        response[near] = _box_field(points, voxel_size, b0)
+        self.spectrum = fft.rfftn(response)
+
+    def field(self, shape: np.ndarray) -> np.ndarray:
+        """ΔB / (μ₀·M) of an object of magnetisation M that fills ``shape``, from 0 to 1."""
+        whole = fft.irfftn(
+            fft.rfftn(shape.astype(np.float32), self.padded) * self.spectrum, self.padded
+        )
+        return np.array(whole[tuple(map(slice, self.shape))])
+
+
+def _box_field(points: np.ndarray, size: np.ndarray, b0: np.ndarray) -> np.ndarray:
+    """The exact field of a uniformly magnetised box, Lorentz sphere included.
+
+    The thesis puts a sphere in each voxel, which is wrong beside voxels that are not cubes.
+    """
+    total = np.zeros(points.shape[1])
+    for signs in itertools.product((1, -1), repeat=3):
+        corner = points + (np.array(signs) * size / 2)[:, None]
+        distance = np.linalg.norm(corner, axis=0)
+        for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+            own = -(b0[i] ** 2) * np.arctan(corner[j] * corner[k] / (corner[i] * distance))
+            mixed = 2 * b0[j] * b0[k] * np.arcsinh(corner[i] / np.hypot(corner[j], corner[k]))
+            total += np.prod(signs) * (own + mixed)
+    return np.asarray(total / (4 * np.pi) + ~points.any(axis=0) / 3)

@@ -1,0 +1,184 @@
+"""High-pass filters that remove the background from phase, slice by slice (Ng et al.)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from pydra_mrphase.algorithms.arrays import finite, phasor, same_shape, sample
+from pydra_mrphase.algorithms.kernels import kernel
+from pydra_mrphase.declare import check, option
+from pydra_mrphase.errors import InputError
+from pydra_mrphase.threads import thread_map
+
+_SIZES = 100  # Ng rounds each filter's share of the full width to two decimals
+_SIGMA_MM = {"sdf": 7.5, "gaussian": 7.5, "homodyne": 2.0}
+
+
+@dataclass(frozen=True, kw_only=True)
+class HighpassOptions:
+    """How the background is removed."""
+
+    method: str = option("sdf", "The filter.", choices=tuple(_SIGMA_MM))
+    sigma_mm: float | None = option(
+        None,
+        "The Gaussian's σ. Default: {sdf:g}, and {homodyne:g} for homodyne.".format(**_SIGMA_MM),
+        above=0,
+    )
+    truncate: float = option(1.0, "sdf, gaussian: the kernel's reach, in σ; Ng's is 1.", above=0)
+    power: float = option(3.0, "sdf: how fast the filter narrows near an edge (Ng's n).", minimum=0)
+    min_sigma_mm: float = option(0.0, "sdf: the filter narrows no further than this.", minimum=0)
+    detrend: bool = option(False, "sdf, gaussian: first remove a quadratic fit to the phase.")
+
+    @property
+    def width(self) -> float:
+        return self.sigma_mm or _SIGMA_MM[self.method]
+
+
+def highpass(
+    phase: np.ndarray,
+    mask: np.ndarray,
+    voxel_size: Sequence[float],
+    magnitude: np.ndarray | None = None,
+    method: str | HighpassOptions = HighpassOptions.method,
+    slice_axis: int = 2,
+) -> np.ndarray:
+    """The fine structure of a 2D or 3D phase, and zero outside the mask.
+
+    ``sdf`` and ``gaussian`` need unwrapped phase. ``homodyne`` does not, and uses the magnitude.
+    """
+    options = HighpassOptions(method=method) if isinstance(method, str) else method
+    check(options)
+    same_shape(phase, mask=mask, magnitude=magnitude)
+    if phase.ndim == 2:
+        strength = None if magnitude is None else magnitude[..., None]
+        return highpass(phase[..., None], mask[..., None], (*voxel_size[:2], 1), strength, options)[
+            ..., 0
+        ]
+    mask = np.asarray(mask, bool) & np.isfinite(phase)
+    if not mask.any():
+        raise InputError("the mask is empty. Check the mask.")
+    phase = np.where(mask, phase, 0).astype(np.float32, copy=False)
+    if options.detrend and options.method != "homodyne":
+        phase -= _quadratic_fit(phase, mask) * mask
+    sigma = options.width / np.delete(voxel_size, slice_axis)
+    inside = phase[mask]
+    usual = (float(inside.mean(dtype=float)), float(inside.std(dtype=float)))
+    result = np.zeros_like(phase)
+    slices, masks, out = (np.moveaxis(a, slice_axis, 0) for a in (phase, mask, result))
+
+    def filter_slice(n: int) -> None:
+        values, known = np.ascontiguousarray(slices[n]), np.ascontiguousarray(masks[n], np.float32)
+        if options.method == "homodyne":
+            weight = (
+                known
+                if magnitude is None
+                else known * finite(np.moveaxis(magnitude, slice_axis, 0)[n])
+            )
+            signal = phasor(values, weight)
+            values = np.angle(
+                phasor(values) * ndimage.gaussian_filter(signal, sigma, truncate=3).conj()
+            )
+        elif options.method == "gaussian":
+            values = values - ndimage.gaussian_filter(values, sigma, truncate=options.truncate)
+        else:
+            values = values - _sdf_background(values, known, usual, sigma, options)
+        out[n] = values * known
+
+    thread_map(filter_slice, np.flatnonzero(masks.any(axis=(1, 2))).tolist())
+    return result
+
+
+def _sdf_background(
+    phase: np.ndarray,
+    mask: np.ndarray,
+    usual: tuple[float, float],
+    sigma: np.ndarray,
+    options: HighpassOptions,
+) -> np.ndarray:
+    """Equations 2 to 4: a masked mean that narrows near edges, and near outlying phase."""
+    typical = mask * (np.abs(phase - usual[0]) <= usual[1])
+    rows, columns = (_kernels(float(s), options.truncate) for s in sigma)
+    everywhere = np.where(mask > 0, _SIZES, -1).astype(np.int16)
+    share = (
+        _local_means(typical, mask, everywhere, *rows, *columns, False).clip(0, 1) ** options.power
+    )
+    narrowest = min(1, options.min_sigma_mm / options.width)
+    sizes = np.where(mask > 0, np.rint(_SIZES * np.maximum(share, narrowest)), -1).astype(np.int16)
+    return _local_means(phase, mask, sizes, *rows, *columns, True)
+
+
+def _kernels(sigma: float, truncate: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each size, a Gaussian that is centred in its row, and its radius."""
+    widths = sigma * np.arange(_SIZES + 1) / _SIZES
+    radii = (truncate * widths + 0.5).astype(np.int64)
+    offsets = np.arange(-radii[-1], radii[-1] + 1)
+    weights = np.exp(-0.5 * (offsets / widths.clip(1e-3)[:, None]) ** 2) * (
+        abs(offsets) <= radii[:, None]
+    )
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32), radii
+
+
+@kernel
+def _local_means(
+    values: np.ndarray,
+    mask: np.ndarray,
+    sizes: np.ndarray,
+    row_kernels: np.ndarray,
+    row_radii: np.ndarray,
+    column_kernels: np.ndarray,
+    column_radii: np.ndarray,
+    within_mask: bool,
+) -> np.ndarray:
+    """Each pixel filtered at its own size, if that is not negative.
+
+    Ng filters the whole image at every size. Here each run of one size is filtered where it lies,
+    which gives the same result.
+    """
+    rows, columns = values.shape
+    result = np.zeros((rows, columns), np.float32)
+    sums, weights = np.empty(columns, np.float32), np.empty(columns, np.float32)
+    for i in range(rows):
+        stop = 0
+        while stop < columns:
+            start, size = stop, sizes[i, stop]
+            while stop < columns and sizes[i, stop] == size:
+                stop += 1
+            if size < 0:
+                continue
+            down, across = row_radii[size], column_radii[size]
+            left, right = max(0, start - across), min(columns, stop + across)
+            total, weight = sums[: right - left], weights[: right - left]
+            total[:], weight[:] = 0, 0
+            for row in range(max(0, i - down), min(rows, i + down + 1)):
+                tap = row_kernels[size, row - i + row_radii[-1]]
+                line, known = values[row, left:], mask[row, left:]
+                for n in range(total.size):
+                    total[n] += tap * line[n]
+                    weight[n] += tap * known[n]
+            for j in range(start, stop):
+                first, last = max(left, j - across), min(right, j + across + 1)
+                taps = column_kernels[size, first - j + column_radii[-1] :]
+                line, known = total[first - left : last - left], weight[first - left :]
+                above = below = np.float32(0)
+                for n in range(line.size):
+                    above += taps[n] * line[n]
+                    below += taps[n] * known[n]
+                result[i, j] = above / below if within_mask else above
+    return result
+
+
+def _quadratic_fit(phase: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    index = np.unravel_index(sample(np.flatnonzero(mask), 20_000), mask.shape)
+    axes = np.ix_(*(np.linspace(-1, 1, n, dtype=np.float32) for n in mask.shape))
+    powers = [p for p in np.ndindex(3, 3, 3) if sum(p) <= 2]
+    points = [axis.ravel()[at] for axis, at in zip(axes, index, strict=True)]
+    design = np.column_stack(
+        [points[0] ** a * points[1] ** b * points[2] ** c for a, b, c in powers]
+    )
+    weights = np.linalg.lstsq(design.astype(float), phase[index], rcond=1e-6)[0].astype(np.float32)
+    fit = np.zeros_like(phase)
+    for weight, (a, b, c) in zip(weights, powers, strict=True):
+        fit += weight * axes[0] ** a * axes[1] ** b * axes[2] ** c
+    return fit

@@ -1,0 +1,122 @@
+"""Noise masks: which voxels of a complex image hold signal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pydra_mrphase.algorithms.arrays import finite, masked_blur, phasor, same_shape, sample, wrap
+from pydra_mrphase.algorithms.swi import mapht
+from pydra_mrphase.algorithms.swi.ctm import CtmSettings, ctm_mask
+from pydra_mrphase.algorithms.swi.noise import Noise, as_slices, estimate_noise, from_slices
+from pydra_mrphase.algorithms.swi.statistic import f_statistic
+from pydra_mrphase.algorithms.unwrap import default_mask, unwrap_phase
+from pydra_mrphase.declare import check, option
+from pydra_mrphase.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoiseMaskOptions:
+    """How signal is told from noise."""
+
+    method: str = option("mapht", "The test.", choices=("ctm", "mapht", "magnitude"))
+    sigma: float | None = option(None, "Noise in each channel. Default: estimated.", above=0)
+    threshold: float = option(3.0, "magnitude: the least signal, in units of sigma.", minimum=0)
+    ctm: Sequence[float] = option(
+        (), "ctm: the chapter's τM, τP, m and n. Default: chosen from the SNR.", count=4, minimum=0
+    )
+    alpha: float = option(0.001, "mapht: the chance of keeping a noise voxel.", above=0, maximum=1)
+    correction: str = option(
+        "none", "mapht: correction for testing many voxels.", choices=("none", "bonferroni", "fdr")
+    )
+    critical_f: float | None = option(None, "mapht: keep F above this, in place of alpha.", above=0)
+    neighbourhood: str = option("2d", "mapht: 3×3 or 3×3×3 voxels.", choices=("2d", "3d"))
+    follow_slope: bool = option(True, "mapht: discount the slope of the phase.")
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseMask:
+    """``details`` is what was chosen or found, for a sidecar. MAPHT also gives its F map."""
+
+    mask: np.ndarray
+    details: dict[str, Any]
+    f: np.ndarray | None = None
+    _test: tuple[mapht.Null, np.ndarray] | None = field(default=None, repr=False)
+
+    def p_values(self) -> np.ndarray | None:
+        """MAPHT's chance, for each voxel, of so large an F from noise alone."""
+        return (
+            None
+            if self._test is None or self.f is None
+            else self._test[0].p_values(self.f, self._test[1])
+        )
+
+
+def noise_mask(
+    magnitude: np.ndarray,
+    phase: np.ndarray | None = None,
+    method: str | NoiseMaskOptions = NoiseMaskOptions.method,
+    slice_axis: int = 2,
+) -> NoiseMask:
+    """The signal voxels of a 2D or 3D image. ``method`` is a name, or the full options."""
+    options = NoiseMaskOptions(method=method) if isinstance(method, str) else method
+    check(options)
+    if magnitude.ndim not in (2, 3) or (phase is None and options.method != "magnitude"):
+        raise InputError(f"{options.method} needs the magnitude and phase of one 2D or 3D image.")
+    same_shape(magnitude, phase=phase)
+    if phase is not None and not np.isfinite(phase.sum()):
+        magnitude, phase = magnitude * np.isfinite(phase), finite(phase)
+    magnitude = np.asarray(
+        magnitude if np.isfinite(magnitude.sum()) else finite(magnitude), np.float32
+    )
+    slices = as_slices(magnitude, slice_axis)
+    noise = estimate_noise(slices, options.sigma)
+    details: dict[str, Any] = {"NoiseSigma": noise.sigma, "SNR": noise.snr}
+
+    def like_input(values: np.ndarray) -> np.ndarray:
+        return from_slices(values, magnitude, slice_axis)
+
+    if phase is None or options.method == "magnitude":
+        return NoiseMask((magnitude >= options.threshold * noise.sigma) & (magnitude > 0), details)
+    phase = np.asarray(phase, np.float32)
+    phases = as_slices(
+        phase if phase.strides == magnitude.strides else _laid_out_like(phase, magnitude),
+        slice_axis,
+    )
+    if options.method == "ctm":
+        settings = CtmSettings(*options.ctm) if options.ctm else CtmSettings.for_snr(noise.snr)
+        mask = ctm_mask(slices, _about_zero(slices, phases, noise), noise, settings)
+        return NoiseMask(like_input(mask), details | {"CtmSettings": list(settings)})
+
+    in_3d = options.neighbourhood == "3d"
+    null = mapht.calibrate(slices, phases, noise.air, in_3d)
+    f, counts = f_statistic(slices, phases, in_3d, options.follow_slope, 1 + 4 * null.correlation)
+    alpha, tested, full = options.alpha, int(np.count_nonzero(counts)) or 1, 27 if in_3d else 9
+    if options.correction == "bonferroni":
+        alpha /= tested
+    elif options.correction == "fdr" and counts.any():
+        alpha = mapht.corrected_alpha(null.p_values(f, counts)[counts > 0], alpha)
+    if options.critical_f is not None:  # smaller neighbourhoods are held to the same chance
+        alpha = float(null.p_values(np.array([options.critical_f]), np.array([full]))[0])
+    critical = null.critical_values(alpha)
+    details |= {"CriticalF": float(critical[full]), "NoiseCorrelation": null.correlation}
+    mask = np.stack([plane > critical.take(sizes) for plane, sizes in zip(f, counts, strict=True)])
+    return NoiseMask(like_input(mask), details, like_input(f), (null, like_input(counts)))
+
+
+def _laid_out_like(values: np.ndarray, other: np.ndarray) -> np.ndarray:
+    result = np.empty_like(other)
+    result[...] = values
+    return result
+
+
+def _about_zero(magnitude: np.ndarray, phase: np.ndarray, noise: Noise) -> np.ndarray:
+    """The phase as CTM needs it: as it is if tissue's lies about zero, else high-pass filtered."""
+    strength, angles = sample(magnitude, 50_000), sample(phase, 50_000)
+    bright = angles[strength > max(3, 0.8 * min(noise.snr, 1e6)) * noise.sigma]
+    if not bright.size or phasor(bright).real.mean() > np.exp(-1.5 / noise.snr**2):
+        return phase
+    mask = default_mask(phase, magnitude)
+    unwrapped = unwrap_phase(phase, magnitude, mask)
+    return np.where(mask, wrap(unwrapped - masked_blur(unwrapped, mask, (0, 1.5, 1.5))), phase)

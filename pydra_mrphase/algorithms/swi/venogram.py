@@ -1,0 +1,113 @@
+"""Susceptibility-weighted images from magnitude and filtered phase, and their projection."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from pydra_mrphase.algorithms.arrays import box_sum, masked_blur, sample
+from pydra_mrphase.algorithms.masks import fill_holes, without_specks
+from pydra_mrphase.declare import option
+
+_LARGEST_VOID_MM2 = 100  # a vein or a microbleed has no signal either, and must stay in the image
+_BIAS_SIGMA_MM = 12
+
+
+@dataclass(frozen=True, kw_only=True)
+class SwiOptions:
+    """How phase darkens the magnitude."""
+
+    phase_mask: str = option(
+        "auto",
+        "Which phase darkens; auto is negative or positive, whichever veins have.",
+        choices=("auto", "negative", "positive", "triangular", "tanh"),
+    )
+    strength: float = option(4.0, "How many times the phase mask is applied.", minimum=0)
+    vein_sign: int | None = option(
+        None, "The sign of the veins' phase. Default: found from the image.", choices=(1, -1)
+    )
+    bias_correction: bool = option(False, "Even out the coil's shading.")
+    slab_mm: float = option(10.0, "Thickness of the minimum-intensity projection.", above=0)
+
+
+def tissue_mask(signal: np.ndarray, voxel_size: Sequence[float], slice_axis: int) -> np.ndarray:
+    """A noise mask without its false alarms, and with the dark vessels inside tissue put back."""
+    mask = without_specks(signal)
+    largest = _LARGEST_VOID_MM2 / np.prod(np.delete(voxel_size, slice_axis))
+    for plane in np.moveaxis(mask, slice_axis, 0):
+        plane[...] = fill_holes(~box_sum(~box_sum(plane)), largest)
+    return mask
+
+
+def combine_echoes(
+    filtered: np.ndarray, magnitude: np.ndarray, echo_times: Sequence[float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The root-mean-square magnitude of (x, y, z, echo), and the best estimate of the filtered
+    phase at the last echo time."""
+    if len(echo_times) == 1:
+        return magnitude[..., 0], filtered[..., 0]
+    scale = np.float32(magnitude.max())
+    power, moment, weight = np.zeros((3, *magnitude.shape[:3]), np.float32)
+    for n, time in enumerate(np.float32(t / max(echo_times)) for t in echo_times):
+        squared = (magnitude[..., n] / scale) ** 2
+        power += squared
+        moment += squared * time * filtered[..., n]
+        weight += squared * time**2
+    return scale * np.sqrt(power / len(echo_times)), moment / np.maximum(weight, 1e-20)
+
+
+def vein_evidence(phase: np.ndarray, magnitude: np.ndarray, mask: np.ndarray) -> float:
+    """Above zero if veins have positive phase. Under about 0.05 in size, it means little.
+
+    Veins are the phase's long tail, and darker than what lies about them. Iron in deep nuclei and
+    bleeds is paramagnetic too, so it pulls the same way.
+    """
+    inner = ~box_sum(box_sum(~mask))
+    inner = inner if inner.sum() > 100 else mask
+    shade = 1 - magnitude / np.maximum(masked_blur(magnitude, mask, 2), 1e-30)
+    values, dark = sample(phase[inner], 2_000_000), sample(shade[inner], 2_000_000).clip(0, 0.5)
+    values = values.clip(*np.percentile(np.abs(values), 99.9) * np.array([-1, 1]))
+    weighted = values**3 * (dark + 0.05)
+    return float(weighted.sum() / (np.abs(weighted).sum() or 1))
+
+
+def phase_weights(
+    phase: np.ndarray, mask: np.ndarray, sign: int, options: SwiOptions
+) -> np.ndarray:
+    """From 1, which leaves the magnitude alone, to 0. ``sign`` is that of the veins' phase.
+
+    >>> phase, options = np.array([-np.pi / 2, 1]), SwiOptions(phase_mask="negative", strength=2)
+    >>> phase_weights(phase, phase != 0, 1, options).tolist()
+    [0.25, 1.0]
+    """
+    kind = options.phase_mask
+    side = {"negative": -1, "positive": 1}.get(kind, sign)
+    depth = np.abs(phase) if kind == "triangular" else (side * phase).clip(0)
+    if kind != "tanh":
+        return np.asarray((1 - depth / np.pi).clip(0) ** options.strength)
+    # Scaled by the image's own phase, so that short echo times give as much contrast as long ones.
+    usual = float(np.median(np.abs(sample(phase[mask])))) or 1.0
+    return np.asarray((1 + np.tanh(1 - depth * (options.strength / 16 / usual))) / (1 + np.tanh(1)))
+
+
+def bias_field(magnitude: np.ndarray, mask: np.ndarray, voxel_size: Sequence[float]) -> np.ndarray:
+    """The coil's smooth shading, about 1 in typical tissue. Outliers such as veins are left out."""
+    steps = np.maximum(1, 3 // np.asarray(voxel_size)).astype(int)
+    coarse = tuple(slice(None, None, step) for step in steps)
+    inside = mask[coarse] & (magnitude[coarse] > 0)
+    logs = np.log(np.where(inside, magnitude[coarse] / np.median(magnitude[mask]), 1))
+    weights = inside
+    for _ in range(3):
+        smooth = masked_blur(logs, weights, _BIAS_SIGMA_MM / (steps * voxel_size))
+        weights = inside * np.exp(-(((logs - smooth) / 0.3) ** 2))
+    fine = ndimage.affine_transform(
+        smooth, np.diag(1 / steps), 0, mask.shape, order=1, mode="nearest"
+    )
+    return np.asarray(np.exp(fine), np.float32)
+
+
+def minimum_projection(image: np.ndarray, mask: np.ndarray, slices: int, axis: int) -> np.ndarray:
+    """The darkest tissue voxel of the slab about each voxel; zero where the slab has no tissue."""
+    darkest = ndimage.minimum_filter1d(np.where(mask, image, np.inf), slices, axis, mode="nearest")
+    return np.asarray(np.nan_to_num(darkest, posinf=0, copy=False))

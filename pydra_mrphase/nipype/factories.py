@@ -1,0 +1,82 @@
+"""nipype workflows, built by the very functions that build the pydra ones."""
+
+import difflib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+from nipype import IdentityInterface, Node, Workflow
+
+from pydra_mrphase import declare, workflows
+from pydra_mrphase.errors import InputError
+from pydra_mrphase.nipype.interfaces import interface_named
+from pydra_mrphase.workflows._define import task_values
+
+
+@dataclass(frozen=True, eq=False)
+class _Port:
+    node: Any
+    field: str
+
+
+def init_distortion_correction_wf(
+    name: str = "distortion_correction_wf",
+    inputs: Sequence[str] = ("epi", "phase", "magnitude"),
+    **options: Any,
+) -> Any:
+    """From gradient-echo phase and an EPI to the unwarped EPI. See ``workflow_from``."""
+    return workflow_from(workflows.DistortionCorrectionWorkflow, name, inputs, options)
+
+
+def init_pcnlm_wf(
+    name: str = "pcnlm_wf", inputs: Sequence[str] = ("phase", "magnitude"), **options: Any
+) -> Any:
+    """From a complex DWI through PC-NLM to FA and ADC; unwarped, given ``fieldmap`` as an input."""
+    return workflow_from(workflows.DwiWorkflow, name, inputs, options)
+
+
+def init_swi_wf(
+    name: str = "swi_wf", inputs: Sequence[str] = ("phase", "magnitude"), **options: Any
+) -> Any:
+    """From gradient-echo magnitude and phase to a venogram. See ``workflow_from``."""
+    return workflow_from(workflows.SwiWorkflow, name, inputs, options)
+
+
+def workflow_from(source: Any, name: str, inputs: Sequence[str], options: Mapping[str, Any]) -> Any:
+    """The nipype form of one of ``pydra_mrphase.workflows``.
+
+    ``inputnode`` has a field for each of the pydra workflow's files; ``inputs`` names those that will
+    be set, since that decides which nodes there are. ``options`` are its other inputs.
+    ``outputnode`` has its outputs.
+    """
+    declared = source.declared
+    known = [option.name for option in declared.inputs]
+    for given in (*inputs, *options):
+        if given not in known:
+            nearest = difflib.get_close_matches(given, known, 1, 0)[0]
+            raise InputError(f"{source.__name__} has no input {given}. Did you mean {nearest}?")
+    graph = Workflow(name)
+    fields = [o.name for o in declared.inputs if o.is_file or o.name in inputs]
+    inputnode = Node(IdentityInterface(fields), "inputnode")
+    outputnode = Node(IdentityInterface([option.name for option in declared.outputs]), "outputnode")
+
+    def add(task: Any, /, *sources: Any, **values: Any) -> Any:
+        node = Node(interface_named(task.__name__)(), task.declared.name.replace("-", "_"))
+        for field, value in task_values(task, sources, values).items():
+            if isinstance(value, _Port):
+                graph.connect(value.node, value.field, node, field)
+            elif field in fields and field not in values and value in (None, []):
+                graph.connect(inputnode, field, node, field)
+            elif value not in (None, []):
+                setattr(node.inputs, field, value)
+        return SimpleNamespace(**{o.name: _Port(node, o.name) for o in task.declared.outputs})
+
+    values = declare.checked(declared.input_class, options) | {
+        n: _Port(inputnode, n) for n in inputs
+    }
+    results = declared.function(declare.assemble(declared.input_class, values), add)
+    for field, port in declare.flatten(results).items():
+        if port is not None:
+            graph.connect(port.node, port.field, outputnode, field)
+    return graph

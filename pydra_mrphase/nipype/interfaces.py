@@ -1,0 +1,83 @@
+"""Makes a nipype interface from a task's declaration."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces import base
+
+from pydra_mrphase import tasks
+from pydra_mrphase.declare import Option
+from pydra_mrphase.io.digests import code_version, input_digest, text_digest
+
+_TRAITS = {
+    bool: base.traits.Bool,
+    int: base.traits.Int,
+    float: base.traits.Float,
+    str: base.traits.Str,
+}
+
+
+class _InputSpec(base.BaseInterfaceInputSpec):
+    """nipype's hash sees a file's time stamp, but neither its sidecar nor our code."""
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[Any, str]:
+        described, own = super().get_hashval(hash_method)
+        files = self._step().files(self.get_traitsfree())
+        return described, text_digest(" ".join([own, code_version(), *map(input_digest, files)]))[
+            :32
+        ]
+
+
+class _Interface(base.SimpleInterface):
+    def _run_interface(self, runtime: Any) -> Any:
+        # A node deletes every file that no connected output names, sidecars and gradient tables
+        # included, but spares this folder.
+        folder = Path(runtime.cwd, "_nipype")
+        folder.mkdir(exist_ok=True)
+        outputs = self.inputs._step().run(self.inputs.get_traitsfree(), folder)
+        for name, value in outputs.items():
+            if value is not None:
+                self._results[name] = str(value) if isinstance(value, Path) else value
+        return runtime
+
+
+@cache
+def interface_named(name: str) -> Any:
+    """The interface of one of ``pydra_mrphase.tasks``."""
+    step = getattr(tasks, name).declared
+
+    def nested(role: str, parent: type, members: dict[str, Any]) -> type:
+        # Pickle finds a class by these names, which MultiProc needs.
+        place = {"__module__": __package__, "__qualname__": f"{name}.{role}"}
+        return type(parent)(f"{name}_{role}", (parent,), members | place)
+
+    inputs = {option.name: _input_trait(option) for option in step.inputs}
+    outputs = {option.name: _trait(option)(desc=option.help) for option in step.outputs}
+    members = {
+        "__module__": __package__,
+        "__doc__": step.description,
+        "input_spec": nested("input_spec", _InputSpec, inputs | {"_step": lambda _: step}),
+        "output_spec": nested("output_spec", base.TraitedSpec, outputs),
+    }
+    return type(name, (_Interface,), members)
+
+
+def _trait(option: Option) -> Any:
+    if option.is_file:
+        return lambda **metadata: base.File(exists=True, **metadata)
+    if option.choices:
+        ordered = sorted(option.choices, key=lambda choice: choice != option.default)
+        return lambda **metadata: base.traits.Enum(*ordered, **metadata)
+    return _TRAITS[option.kind]
+
+
+def _input_trait(option: Option) -> Any:
+    metadata = {"desc": option.help, "mandatory": option.mandatory}
+    if option.many:
+        return base.InputMultiObject(_trait(option)(), **metadata)
+    if option.mandatory or option.default is None:
+        return _trait(option)(**metadata)
+    if option.choices:
+        return _trait(option)(usedefault=True, **metadata)
+    return _trait(option)(option.default, usedefault=True, **metadata)

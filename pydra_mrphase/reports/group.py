@@ -1,0 +1,83 @@
+"""group.tsv and group.html: a row for each participant, with outliers marked."""
+
+import re
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from pydra_mrphase.io.atomic import write_tsv
+from pydra_mrphase.reports.pages import render
+
+Column = tuple[str, str]  # a series, and one of its measures
+
+_FEWEST = 5
+_OUTLIER_DEVIATIONS = 3.5
+
+
+@dataclass
+class GroupRow:
+    participant: str
+    state: str
+    cause: str | None
+    has_report: bool
+    warnings: int = 0
+    measures: dict[Column, float | None] = field(default_factory=dict)
+    outliers: list[Column] = field(default_factory=list)
+
+
+def write_group(table: Path, page: Path, rows: Sequence[GroupRow]) -> None:
+    columns = list(dict.fromkeys(column for row in rows for column in row.measures))
+    for column in columns:
+        _mark_outliers(rows, column)
+    write_tsv(
+        table,
+        [
+            "participant_id",
+            "state",
+            "warnings",
+            *map(_identifier, columns),
+            "outliers",
+            "report",
+            "cause",
+        ],
+        (
+            [
+                row.participant,
+                row.state,
+                row.warnings,
+                *map(row.measures.get, columns),
+                ",".join(map(_identifier, row.outliers)),
+                f"{row.participant}.html" if row.has_report else None,
+                row.cause,
+            ]
+            for row in rows
+        ),
+    )
+    by_series: dict[str, list[Column]] = {}
+    for column in columns:
+        by_series.setdefault(column[0], []).append(column)
+    rule = {"deviations": _OUTLIER_DEVIATIONS, "fewest": _FEWEST}
+    render(page, "group.html", title="Group report", rows=rows, by_series=by_series, **rule)
+
+
+def _mark_outliers(rows: Sequence[GroupRow], column: Column) -> None:
+    values = {
+        n: value for n, row in enumerate(rows) if (value := row.measures.get(column)) is not None
+    }
+    if len(values) < _FEWEST:
+        return
+    middle = statistics.median(values.values())
+    distances = {n: abs(value - middle) for n, value in values.items()}
+    # Where most values are equal their median distance is zero, and the mean has to serve.
+    spread = 1.4826 * statistics.median(distances.values()) or 1.2533 * statistics.fmean(
+        distances.values()
+    )
+    for n, distance in distances.items():
+        if distance > _OUTLIER_DEVIATIONS * max(spread, 0.01 * abs(middle)):
+            rows[n].outliers.append(column)
+
+
+def _identifier(column: Column) -> str:
+    words = column[1].lower().replace("%", "percent").replace("µ", "u").replace("²", "2")
+    return f"{column[0]}.{re.sub('[^a-z0-9]+', '_', words).strip('_')}"

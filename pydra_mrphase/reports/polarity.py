@@ -1,0 +1,44 @@
+"""The report section of PSIR."""
+
+import numpy as np
+
+from pydra_mrphase.algorithms.masks import signal_mask
+from pydra_mrphase.algorithms.psir import Polarity, PsirOptions
+from pydra_mrphase.io import Grid
+from pydra_mrphase.reports.figures import Row, bright_limits, curves, montage
+from pydra_mrphase.reports.section import Section
+
+
+def psir_section(found: Polarity, grid: Grid, rule: str, options: PsirOptions) -> Section:
+    """``found`` holds (x, y, z, inversion); the one with the most mixed signs is shown."""
+    tissue = signal_mask(np.abs(found.signed).max(axis=3))
+    inside = found.signed[tissue]
+    shown = int(np.argmin(np.abs(np.sign(inside).mean(axis=0))))
+    signed, confidence = found.signed[..., shown], found.confidence[..., shown]
+    top = bright_limits(np.abs(signed))[1]
+    rows = [
+        Row("Magnitude", np.abs(signed), (0, top)),
+        Row("PSIR", signed, (-top, top)),
+        Row("Confidence", confidence, (0, 1), "viridis", ""),
+    ]
+    caption = (
+        "Mid-grey is zero. A sharp edge from bright to dark within one tissue is a sign error."
+    )
+    figures = [(caption, montage(rows, grid, tissue))]
+    if inside.shape[1] > 1:
+        line = {"median over tissue": (np.arange(inside.shape[1]) + 1, np.median(inside, axis=0))}
+        figures.append(("The signal should rise.", curves(line, "Inversion", "Signal")))
+    method = {"auto": "removing its smooth background phase"}.get(
+        options.method, f"{options.method.replace('-', ' ')} (Garach 2005)"
+    )
+    return Section(
+        "Phase-sensitive inversion recovery",
+        f"The sign of the inversion-recovery signal was restored by {method}; the global sign "
+        f"follows {rule}.",
+        ["garach"],
+        figures,
+        {
+            "Negative tissue (%)": 100 * float(np.mean(signed[tissue] < 0)),
+            "Mean confidence": float(confidence[tissue].mean()),
+        },
+    )

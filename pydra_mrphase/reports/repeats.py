@@ -1,0 +1,67 @@
+"""The report section of PC-NLM: its result beside complex and magnitude averaging."""
+
+import numpy as np
+
+from pydra_mrphase.algorithms import pcnlm, tensor
+from pydra_mrphase.algorithms.masks import signal_mask
+from pydra_mrphase.io import GradientTable, Grid
+from pydra_mrphase.reports.figures import Row, bright_limits, side_by_side
+from pydra_mrphase.reports.section import Section
+
+
+def repeats_section(
+    shown: pcnlm.Combined,
+    repeats: pcnlm.Repeats,
+    table: GradientTable | None,
+    grid: Grid,
+    axis: int,
+    options: pcnlm.PcnlmOptions,
+) -> Section:
+    """``shown`` is one slice across ``axis``."""
+    name = "PC-NLM" if options.method == "pcnlm" else options.method.upper()
+    planes = {"COMP": shown.comp, "MAGN": shown.magn, name: shown.image}
+    images = {label: np.expand_dims(plane, axis) for label, plane in planes.items()}
+    worst = int(np.argmax((shown.disagreement * shown.image).sum(axis=(0, 1)) * _weighted(repeats)))
+    example, cancelled = (
+        images[name][..., worst],
+        np.expand_dims(shown.disagreement, axis)[..., worst],
+    )
+    limits = bright_limits(example)
+    lines = [[Row(label, image[..., worst], limits) for label, image in images.items()]]
+    lines[0].append(Row("Phase disagreement", cancelled, (0, 1), "magma", ""))
+    if table is not None and len(tensor.shells(table.bvals)) > 1 and example.any():
+        lines += _maps(images, table, tensor.diffusion_mask(images[name], table.bvals))
+
+    counts, tissue = sorted({len(group) for group in repeats.groups}), signal_mask(example)
+    filled = shown.coverage < 1 and options.pocs_iterations
+    caption = (
+        "The middle slice, in the direction whose repeats disagree most. Complex averaging (COMP) "
+        "cancels signal where they do; magnitude averaging (MAGN) lifts dark regions."
+    )
+    return Section(
+        "Combining repeats",
+        f"Repeated diffusion images were refocused{', filled by POCS,' if filled else ''} and "
+        f"combined by {name} (Kafalı 2018).",
+        ["kafali"],
+        [(caption, side_by_side(lines, grid, axis))],
+        {"Phase disagreement (%)": 100 * float(cancelled[tissue].mean()) if tissue.any() else None},
+        {
+            "Repeats of each volume": " or ".join(map(str, counts)),
+            "Partial Fourier": f"{shown.coverage:.0%} of k-space" if shown.coverage < 1 else "none",
+        },
+    )
+
+
+def _weighted(repeats: pcnlm.Repeats) -> np.ndarray:
+    return ~np.isin(np.arange(len(repeats.groups)), repeats.unweighted())
+
+
+def _maps(images: dict[str, np.ndarray], table: GradientTable, mask: np.ndarray) -> list[list[Row]]:
+    adc, fa = [], []
+    for label, image in images.items():
+        values = 1000 * tensor.adc_and_trace(image, table.bvals, mask)[0]
+        adc.append(Row(f"ADC, {label}", values, (0, 3), units="µm²/ms"))
+        if tensor.can_fit_tensor(table.bvals, table.directions):
+            values = tensor.fit_tensor(image, table.bvals, table.directions, mask).fa
+            fa.append(Row(f"FA, {label}", values, (0, 1), units=""))
+    return [adc, fa] if fa else [adc]

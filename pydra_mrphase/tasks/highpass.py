@@ -1,0 +1,61 @@
+"""Remove the background from phase: SDF, Gaussian or homodyne."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pydra_mrphase.algorithms import swi
+from pydra_mrphase.algorithms.unwrap import UnwrapOptions, default_mask, unwrap_phase
+from pydra_mrphase.declare import NiftiPath, group, option, required
+from pydra_mrphase.io import ComplexFiles, ComplexImage, read_complex, read_mask
+from pydra_mrphase.io.results import Results
+from pydra_mrphase.io.slices import slice_axis
+from pydra_mrphase.tasks._pydra import define_task
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs(swi.HighpassOptions, ComplexFiles):
+    mask: NiftiPath | None = option(None, "The tissue to filter. Default: where there is signal.")
+    unwrap: UnwrapOptions = group(UnwrapOptions)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outputs:
+    filtered: NiftiPath = required("The filtered phase of each echo, in radians.")
+
+
+def filter_echoes(
+    image: ComplexImage,
+    mask: np.ndarray,
+    axis: int,
+    options: swi.HighpassOptions,
+    unwrap: UnwrapOptions,
+) -> np.ndarray:
+    """Each echo's filtered phase. Whole turns between echoes do not matter: they are background."""
+    filtered, phases = np.empty_like(image.phase), image.phase_or_nan()
+    for n in range(filtered.shape[3]):
+        phase = phases[..., n]
+        magnitude = None if image.magnitude is None else image.magnitude[..., n]
+        if options.method != "homodyne":
+            phase = unwrap_phase(phase, magnitude, mask, unwrap)
+        valid = mask & np.isfinite(phases[..., n])
+        filtered[..., n] = swi.highpass(
+            phase, valid, image.grid.voxel_size, magnitude, options, axis
+        )
+    return filtered
+
+
+def highpass_file(inputs: Inputs, results: Results) -> Outputs:
+    """Unwrap the phase where the filter needs that, and filter each slice."""
+    image = read_complex(inputs, results.notes)
+    mask = read_mask(inputs.mask, image.grid, image.path)
+    if mask is None:
+        mask = default_mask(
+            image.phase[..., 0], None if image.magnitude is None else image.magnitude[..., 0]
+        )
+    axis = slice_axis(image.sidecar, image.grid, results.notes)
+    filtered = filter_echoes(image, mask, axis, inputs, inputs.unwrap)
+    return Outputs(filtered=results.series("filtered", filtered, image, "rad"))
+
+
+HighpassPhase = define_task(highpass_file, "HighpassPhase")

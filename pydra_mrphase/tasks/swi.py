@@ -1,0 +1,127 @@
+"""Make a susceptibility-weighted image and its minimum-intensity projection."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pydra_mrphase.algorithms import swi
+from pydra_mrphase.algorithms.swi import venogram
+from pydra_mrphase.algorithms.unwrap import UnwrapOptions
+from pydra_mrphase.declare import NiftiPath, group, option, redeclared, required
+from pydra_mrphase.errors import InputError
+from pydra_mrphase.io import ComplexFiles, ComplexImage, Notes, read_complex, read_mask
+from pydra_mrphase.io.results import Results
+from pydra_mrphase.io.slices import slice_axis
+from pydra_mrphase.reports.pages import write_step_report
+from pydra_mrphase.reports.veins import swi_section
+from pydra_mrphase.tasks._pydra import define_task
+from pydra_mrphase.tasks.highpass import filter_echoes
+
+_WEAK_EVIDENCE = 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class VenogramFilter(swi.HighpassOptions):
+    """As published, the SDF erases all detail where a coil's phase ramp lies far from its mean."""
+
+    min_sigma_mm: float = redeclared(swi.HighpassOptions, "min_sigma_mm", 1.5)
+    detrend: bool = redeclared(swi.HighpassOptions, "detrend", True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SwiStages(ComplexFiles):
+    """The inputs, and the options of the stages before the weighting."""
+
+    mask: NiftiPath | None = option(None, "The tissue to show. Default: from the noise mask.")
+    noise_mask: swi.NoiseMaskOptions = group(swi.NoiseMaskOptions)
+    unwrap: UnwrapOptions = group(UnwrapOptions)
+    highpass: VenogramFilter = group(VenogramFilter)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs(swi.SwiOptions, SwiStages):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outputs:
+    swi: NiftiPath = required("The susceptibility-weighted image.")
+    minIP: NiftiPath = required("Its sliding minimum-intensity projection, across the slices.")
+    mask: NiftiPath = required("The tissue.")
+    magnitude: NiftiPath = required("The masked magnitude, with echoes combined.")
+    phase: NiftiPath = required("The masked, filtered phase at the last echo time, in radians.")
+    report: Path = required("An HTML report.")
+
+
+def swi_file(inputs: Inputs, results: Results) -> Outputs:
+    """From gradient-echo magnitude and phase, of one echo or several, to a venogram."""
+    notes = results.notes
+    image = read_complex(inputs, notes)
+    echoes, grid = image.require_magnitude(), image.grid
+    axis = slice_axis(image.sidecar, grid, notes)
+    mask, found = read_mask(inputs.mask, grid, image.path), {}
+    if mask is None:
+        signal = swi.noise_mask(echoes[..., 0], image.phase[..., 0], inputs.noise_mask, axis)
+        mask, found = venogram.tissue_mask(signal.mask, grid.voxel_size, axis), signal.details
+        del signal
+        if not mask.any():
+            raise InputError("no voxel stands out from the noise. Check the phase, or pass --mask.")
+    filtered = filter_echoes(image, mask, axis, inputs.highpass, inputs.unwrap)
+    magnitude, phase = venogram.combine_echoes(filtered, echoes, _echo_times(image, notes))
+    magnitude = magnitude * mask
+    if inputs.bias_correction:
+        magnitude /= venogram.bias_field(magnitude, mask, grid.voxel_size)
+    sign = inputs.vein_sign or _vein_sign(phase, magnitude, mask, inputs, notes)
+    weighted = magnitude * venogram.phase_weights(phase, mask, sign, inputs)
+    slices = 2 * round((inputs.slab_mm / grid.voxel_size[axis] - 1) / 2) + 1
+    projection = venogram.minimum_projection(weighted, mask & (magnitude > 0), max(1, slices), axis)
+
+    section = swi_section(
+        {"Magnitude": magnitude, "SWI": weighted, "minIP": projection},
+        phase,
+        mask,
+        grid,
+        axis,
+        sign=sign,
+        snr=found.get("SNR"),
+        options=(inputs, None if inputs.mask else inputs.noise_mask, inputs.highpass),
+    )
+    keys = {"VeinPhaseSign": sign, **image.time_keys()}
+    return Outputs(
+        swi=results.image("swi", weighted, grid, "arbitrary", inherit=image.sidecar, **keys),
+        minIP=results.image("minIP", projection, grid, "arbitrary", SlabSlices=max(1, slices)),
+        mask=results.image("mask", mask, grid, "mask", **found),
+        magnitude=results.image("magnitude", magnitude, grid, "arbitrary"),
+        phase=results.image("phase", phase, grid, "rad"),
+        report=write_step_report(results, section),
+    )
+
+
+def _echo_times(image: ComplexImage, notes: Notes) -> list[float]:
+    count = image.phase.shape[3]
+    if image.echo_times is None and count > 1:
+        notes.warn(
+            f"{image.path.name}: EchoTime is missing, so the {count} echoes were weighted as if "
+            "evenly spaced from zero. Add it, or pass --echo-times."
+        )
+    return list(image.echo_times or range(1, count + 1))
+
+
+def _vein_sign(
+    phase: np.ndarray, magnitude: np.ndarray, mask: np.ndarray, inputs: Inputs, notes: Notes
+) -> int:
+    evidence = venogram.vein_evidence(phase, magnitude, mask)
+    word = "positive" if evidence >= 0 else "negative"
+    notes.infer(f"Veins were found to have {word} phase (evidence {abs(evidence):.2f} of 1).")
+    if abs(evidence) < _WEAK_EVIDENCE and inputs.phase_mask in ("auto", "tanh"):
+        notes.warn(
+            f"The image hardly shows the sign of the veins' phase, and {word} was taken. "
+            "If veins are not dark, set --vein-sign ([swi] vein_sign)."
+        )
+    elif inputs.phase_mask in {"negative", "positive"} - {word}:
+        notes.warn(f"A {inputs.phase_mask} phase mask was asked for, but veins seem to be {word}.")
+    return 1 if evidence >= 0 else -1
+
+
+MakeSwi = define_task(swi_file, "MakeSwi", to_folder=True)

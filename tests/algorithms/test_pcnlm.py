@@ -1,0 +1,120 @@
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pydra_mrphase.algorithms import pcnlm_filter
+from pydra_mrphase.algorithms.pcnlm import METHODS, PcnlmOptions, reconstruct_slice
+from pydra_mrphase.algorithms.pcnlm.noise import noise_map, pseudo_residual_sigma
+from pydra_mrphase.algorithms.pcnlm.rician import fit_rician
+from pydra_mrphase.errors import InputError
+from pydra_mrphase.phantoms import cord, epi
+from pydra_mrphase.phantoms.sampling import add_noise
+from tests.benchmarks.cord_cases import combine, image_scores, real_cord, tensor_errors
+from tests.helpers import quick, rms
+
+
+def direct(stack, sigma):
+    """Equations 4.1 to 4.4 of the thesis, pixel by pixel, on (x, y, repeat, direction)."""
+    padded = np.pad(stack, [(1, 1), (1, 1), (0, 0), (0, 0)], "reflect")
+    patches = np.lib.stride_tricks.sliding_window_view(padded, (3, 3), (0, 1))
+    result = np.empty_like(stack)
+    for x, y, r in itertools.product(*map(range, stack.shape[:3])):
+        window = (slice(max(0, x - 5), x + 6), slice(max(0, y - 5), y + 6))
+        distance = np.sum(np.abs(patches[window] - patches[x, y, r]) ** 2, axis=(3, 4, 5))
+        weight = np.exp(-distance / (2 * 0.5 * sigma**2 * 9 * stack.shape[3]))
+        result[x, y, r] = np.tensordot(weight, stack[window], 3) / weight.sum()
+    return result
+
+
+@quick
+@given(st.integers(1, 31), st.integers(1, 17), st.integers(1, 3), st.integers(1, 2))
+def test_filter_matches_the_direct_sum(x, y, repeats, directions):
+    stack = add_noise(np.ones((x, y, repeats, directions)), 0.3, np.random.default_rng(x))
+    np.testing.assert_allclose(pcnlm_filter(stack, 0.35), direct(stack, 0.35), atol=1e-4)
+
+
+def test_filter_keeps_shape_scale_and_zeros():
+    repeats = add_noise(np.ones((20, 16, 3)), 0.2, np.random.default_rng(0))
+    repeats[:5] = 0
+    result = pcnlm_filter(repeats)
+    assert not result[:5].any()
+    assert rms(result[6:] - 1) < 0.4 * rms(repeats[6:] - 1)
+    for scale in (1e-12, 1e12):
+        np.testing.assert_allclose(pcnlm_filter(scale * repeats) / scale, result, atol=1e-4)
+    with pytest.raises(InputError, match="phase"):
+        pcnlm_filter(np.abs(repeats))
+
+
+def test_noise_estimates_ignore_a_zeroed_background():
+    rng = np.random.default_rng(0)
+    images = add_noise(np.full((60, 60, 8), 3.0), 0.5, rng)
+    images[:, :40] = 0
+    assert pseudo_residual_sigma(images) == pytest.approx(0.5, rel=0.04)
+    truth = np.linspace(1, 3, 60)[:, None] * np.ones(60)
+    varying = add_noise(np.zeros((60, 60, 8)), 1, rng) * truth[..., None]
+    assert rms(noise_map(varying) / truth - 1) < 0.06
+
+
+def test_rician_fit_removes_the_floor():
+    values = np.abs(add_noise(np.full((30, 30, 64), 2.0), 1, np.random.default_rng(0)))
+    assert values.mean() > 2.2
+    assert fit_rician(values).mean() == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("coverage", [1, 0.75, 0.625])
+def test_pocs_runs_only_where_k_space_is_unfilled(coverage, turned):
+    anatomy, table = cord.drawn_cord((40, 48)), cord.one_direction(2)
+    scan, truth = cord.acquire(anatomy, table, 1e-4, coverage)[:, :, ::2], anatomy.unweighted
+    if turned:
+        scan, truth = scan.swapaxes(0, 1)[::-1], truth.T[::-1]
+    filled, plain = (
+        reconstruct_slice(scan, None, PcnlmOptions(method="magn", pocs_iterations=n))
+        for n in (3, 0)
+    )
+    assert filled.coverage == coverage
+    errors = [rms(found.image[..., 0] - truth) for found in (filled, plain)]
+    assert errors[0] == errors[1] if coverage == 1 else errors[0] < 0.6 * errors[1]
+
+
+@pytest.fixture(params=["drawn", "real"])
+def anatomy(request):
+    return (
+        cord.drawn_cord()
+        if request.param == "drawn"
+        else real_cord(request.getfixturevalue("data"))
+    )
+
+
+def test_beats_both_averages_at_the_papers_noise(anatomy):
+    table = cord.one_direction()
+    scan = cord.acquire(anatomy, table, 0.25)
+    scores = {m: image_scores(combine(scan, table, method=m), anatomy, table) for m in METHODS}
+    psnr, kept, adc = scores["pcnlm"]
+    assert scores["comp"][1] < 2 / 3
+    assert psnr > max(scores["comp"][0] + 2.8, scores["magn"][0] + 4)
+    assert kept > 0.93
+    assert adc == pytest.approx(1, abs=0.05)
+    for filtered, plain in (("nlm-comp", "comp"), ("nlm-magn", "magn"), ("mod-fit", "magn")):
+        assert scores[filtered][0] > scores[plain][0]
+
+
+def test_joint_filter_gives_better_tensors(anatomy):
+    table = epi.gradient_table(12, 500, repeats=16)
+    scan = cord.acquire(anatomy, table, 0.25)
+    ours, *others = (
+        tensor_errors(combine(scan, table, method=m), anatomy, table)
+        for m in ("pcnlm", "comp", "magn")
+    )
+    assert (ours < np.min(others, axis=0)).all()
+
+
+def test_disagreement_marks_the_zones():
+    anatomy = cord.drawn_cord((60, 48))
+    scan = cord.acquire(anatomy, cord.one_direction(), 0.15, coils=3)[:, :, 1::2]
+    found = reconstruct_slice(scan, None, PcnlmOptions(noise_map=True)).disagreement[..., 0]
+    assert found[anatomy.zones].mean() > 0.3
+    assert np.median(found[anatomy.mask]) < 0.03

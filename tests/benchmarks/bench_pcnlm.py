@@ -1,0 +1,133 @@
+import warnings
+
+import numpy as np
+from dipy.denoise.localpca import mppca
+from dipy.denoise.patch2self import patch2self
+from skimage.metrics import structural_similarity
+from skimage.restoration import denoise_nl_means
+
+from pydra_mrphase.algorithms import pcnlm_filter
+from pydra_mrphase.algorithms.pcnlm import METHODS
+from pydra_mrphase.phantoms import cord, epi
+from pydra_mrphase.phantoms.files import write_scan
+from pydra_mrphase.phantoms.sampling import centred_grid
+from tests.benchmarks.cord_cases import combine, image_scores, real_cord, tensor_errors
+from tests.benchmarks.tools import measured_command, real_data, save_plot, seconds, table, threads
+
+VARIANTS = {f"`{method}`": {"method": method} for method in METHODS}
+VARIANTS["`pcnlm`, not guided or restored"] = {"guided": False, "restore": False}
+
+
+def anatomies():
+    return {"Drawn": cord.drawn_cord(), "Real": real_cord(real_data())}
+
+
+def images(_):
+    rows, gradients = [], cord.one_direction()
+    for name, anatomy in anatomies().items():
+        scans = [cord.acquire(anatomy, gradients, 0.25, seed=seed) for seed in range(5)]
+        for label, options in VARIANTS.items():
+            scores = [
+                image_scores(combine(s, gradients, **options), anatomy, gradients) for s in scans
+            ]
+            psnr, kept, adc = np.mean(scores, axis=0)
+            rows.append([name, label, psnr, 100 * kept, 100 * (adc - 1)])
+    return table(["Anatomy", "Method", "PSNR (dB)", "Signal kept (%)", "ADC error (%)"], rows)
+
+
+def curves(_):
+    pictures, levels = [], np.linspace(0, 0.75, 7)
+    for name, anatomy in anatomies().items():
+        psnr, ssim = {}, {}
+        for method, repeats in [
+            *((m, 16) for m in METHODS),
+            ("pcnlm", 8),
+            ("pcnlm", 4),
+            ("comp", 4),
+        ]:
+            gradients = cord.one_direction(repeats)
+            truth = anatomy.images(gradients)[..., 1]
+            found = [
+                combine(cord.acquire(anatomy, gradients, n), gradients, method=method)
+                for n in levels
+            ]
+            label = f"{method}, {repeats} repeats"
+            psnr[label] = (levels, [image_scores(i, anatomy, gradients)[0] for i in found])
+            ssim[label] = (
+                levels,
+                [structural_similarity(i[..., 1], truth, data_range=truth.max()) for i in found],
+            )
+        axis = {"xlabel": "Noise-to-signal"}
+        panels = [(f"{name} anatomy: PSNR (dB)", psnr, axis), (f"{name} anatomy: SSIM", ssim, axis)]
+        pictures.append(save_plot(f"pcnlm-curves-{name.lower()}", panels))
+    return "\n\n".join(pictures)
+
+
+def tensors(_):
+    rows, gradients = [], epi.gradient_table(12, 500, repeats=16)
+    for name, anatomy in anatomies().items():
+        errors = {}
+        for seed in range(3):
+            scan = cord.acquire(anatomy, gradients, 0.25, seed=seed)
+            found = {
+                f"`{m}`": combine(scan, gradients, method=m) for m in ("pcnlm", "comp", "magn")
+            }
+            # The peers get every repeat's magnitude after the same refocusing and POCS.
+            single = np.stack(
+                [
+                    combine(part, epi.gradient_table(12, 500), method="magn")
+                    for part in np.split(scan, 16, 2)
+                ],
+                2,
+            )
+            single = single.reshape(*single.shape[:2], 1, -1)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                denoised = {
+                    "MP-PCA": mppca(single, patch_radius=np.array([7, 7, 0])),
+                    "Patch2Self": patch2self(single, gradients.bvals, model="ols", version=1),
+                }
+            found |= {k: v.reshape(*v.shape[:2], 16, 13).mean(axis=2) for k, v in denoised.items()}
+            for label, image in found.items():
+                errors.setdefault(label, []).append(tensor_errors(image, anatomy, gradients))
+        rows += [[name, label, *np.mean(values, axis=0)] for label, values in errors.items()]
+    return table(
+        ["Anatomy", "Method", "FA, mean", "FA, median", "Angle, mean (°)", "Angle, median (°)"],
+        rows,
+    )
+
+
+def speed(folder):
+    repeats = np.ascontiguousarray(
+        cord.acquire(cord.drawn_cord(), cord.one_direction(), 0.25)[:, :, 1::2, 0]
+    )
+    plain = np.abs(repeats).reshape(192, -1)
+    with threads(1):
+        one = seconds(lambda: pcnlm_filter(repeats, 0.2), 15)
+        peer = seconds(lambda: denoise_nl_means(plain, 3, 5, 0.2, fast_mode=True), 5)
+    with threads(2):
+        two = seconds(lambda: pcnlm_filter(repeats, 0.2), 15)
+    ours, theirs = 192 * 48 * 121 * 16**2 / one, plain.size * 121 / peer
+    rows = [
+        ["Million patch pairs a second, one core", ours / 1e6],
+        ["scikit-image's fast NLM", theirs / 1e6],
+        ["Times as many", ours / theirs],
+        ["Speed-up on two cores", one / two],
+    ]
+    gradients = epi.gradient_table(12, 500, repeats=16)
+    one_slice = cord.acquire(cord.drawn_cord(), gradients, 0.25, coils=8)[:, :, None]
+    for slices in (6, 2):
+        scan = np.broadcast_to(one_slice, (192, 48, slices, *one_slice.shape[3:]))
+        path = write_scan(
+            folder / "scan.nii", scan, centred_grid(scan.shape, (1, 1, 4), cord.SAGITTAL), gradients
+        )
+        time, peak = measured_command("pcnlm", "--complex", path, "-o", folder / "out.nii.gz")
+        size = f"{slices} slices ({scan.nbytes / 1e9:.2f} GB)"
+        rows += [
+            [f"The paper's scan, {size}: seconds", time],
+            [f"{size}: peak memory (GB)", peak / 1e9],
+        ]
+    return table(["Measure", "Value"], rows)
+
+
+TABLES = [images, curves, tensors, speed]
