@@ -4,9 +4,7 @@ from pathlib import Path
 import pytest
 
 from pydra_mrphase.cli import main
-
-# Tests run side by side, so each keeps to one core.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+from tests.helpers import small_dataset
 
 
 @pytest.fixture(scope="session")
@@ -53,3 +51,24 @@ class Command:
 @pytest.fixture
 def mrphase(capsys):
     return Command(capsys)
+
+
+@pytest.fixture
+def slurm():
+    """A SLURM that the tests may use. They never submit to a cluster unasked."""
+    if not os.environ.get("MRPHASE_TEST_SLURM"):
+        pytest.skip("no SLURM to test on: start one with .ci/slurm, and set MRPHASE_TEST_SLURM=1")
+
+
+@pytest.fixture(scope="session")
+def study(tmp_path_factory):
+    """One participant's field map, DWI and BOLD, which no test may change: the files by role."""
+    root = small_dataset(tmp_path_factory.mktemp("study") / "bids", bold=True)
+    names = {
+        "dwi": "dwi/sub-01_dwi",
+        "phase": "fmap/sub-01_phasediff",
+        "magnitude": "fmap/sub-01_magnitude1",
+    }
+    return {"root": root} | {
+        role: root / "sub-01" / f"{name}.nii.gz" for role, name in names.items()
+    }

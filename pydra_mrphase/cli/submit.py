@@ -43,9 +43,7 @@ def execute(arguments: argparse.Namespace) -> int:
     sent, jobs = submission.submit(plans, settings, *how)
     print(f"Submitted {len(sent)} of {len(plans)} participants; the others are done or under way.")
     if jobs:
-        print(
-            f"Array job {', '.join(jobs[:-1])}; group report {jobs[-1]}. Follow with `mrphase status`."
-        )
+        print(f"Array {', '.join(jobs[:-1])}, then report {jobs[-1]}. See `mrphase status`.")
     if not arguments.wait:
         return 0
     logbooks = [Logbook(settings.out_dir, plan.name) for plan in plans]

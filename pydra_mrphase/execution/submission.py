@@ -76,10 +76,10 @@ def prepare(
         memory = budget.mem_gb or _MEMORY_MARGIN * max(need.memory_gb for need in needs)
         minutes = math.ceil(_TIME_MARGIN * max(need.seconds for need in needs) / 60)
         array = f"0-{len(needs) - 1}" + (f"%{options.max_parallel}" if options.max_parallel else "")
-        directives = {"job-name": "mrphase", "array": array, "output": "%A_%a.log"}
+        directives = {"job-name": "mrphase", "array": array}
         line = f'{shlex.join([*command, str(cores)])} "$((SLURM_ARRAY_TASK_ID + {start}))"'
         arrays.append((_script(directives, cores, memory, minutes, line), len(needs)))
-    directives = {"job-name": "mrphase-group", "output": "%j.log"}
+    directives = {"job-name": "mrphase-group"}
     group = _script(directives, 1, _GROUP_GB, _GROUP_MINUTES, shlex.join([*command, "1", "group"]))
     return Submission(folder, list(plans), arrays, group)
 
@@ -111,10 +111,13 @@ def _send(submission: Submission, settings: Settings, extra: list[str], in_turn:
     if settings.work_dir:
         settings.work_dir.mkdir(parents=True, exist_ok=True)
 
-    def sbatch(name: str, script: str, after: Sequence[str]) -> str:
+    def sbatch(name: str, script: str, log: str, after: Sequence[str]) -> str:
         dependency = [f"--dependency=afterany:{':'.join(after)}"] if after else []
+        output = str(folder).replace("%", "%%") + f"/{log}.log"  # or SLURM would expand a % in it
         path = write_text(folder / name, script)
-        return slurm.sbatch([f"--chdir={folder}", *extra, *dependency, str(path)])
+        return slurm.sbatch(
+            [f"--chdir={folder}", f"--output={output}", *extra, *dependency, str(path)]
+        )
 
     jobs: list[str] = []
     elements: list[str] = []
@@ -127,7 +130,7 @@ def _send(submission: Submission, settings: Settings, extra: list[str], in_turn:
             Logbook(settings.out_dir, plan.name).save_status(queued[-1])
         try:
             # --max-parallel holds within an array, so with it each waits for the one before.
-            jobs.append(sbatch(f"array-{number}.sh", script, jobs[-1:] if in_turn else []))
+            jobs.append(sbatch(f"array-{number}.sh", script, "%A_%a", jobs[-1:] if in_turn else []))
         except InputError as error:
             for status in queued:
                 refused = replace(status, state="failed", cause=str(error))
@@ -135,7 +138,7 @@ def _send(submission: Submission, settings: Settings, extra: list[str], in_turn:
             raise
         elements += [f"{jobs[-1]}_{n}" for n in range(size)]
         write_json(folder / "jobs.json", {"version": FORMAT_VERSION, "elements": elements})
-    return [*jobs, sbatch("group.sh", submission.group, jobs)]
+    return [*jobs, sbatch("group.sh", submission.group, "%j", jobs)]
 
 
 def _python(settings: Settings, options: SubmitOptions) -> list[str]:
@@ -152,7 +155,7 @@ def _python(settings: Settings, options: SubmitOptions) -> list[str]:
 def _script(
     directives: dict[str, str], cores: int, memory_gb: float, minutes: int, line: str
 ) -> str:
-    """Users' paths appear only in the last line, quoted; SLURM reads no directive past a command."""
+    """Users' paths stand only in the last line, quoted, where SLURM reads no directives."""
     sizes = {"cpus-per-task": cores, "mem": f"{math.ceil(1000 * memory_gb)}M", "time": minutes}
     threads = " ".join(f"{name}={value}" for name, value in thread_environment(cores).items())
     header = [f"#SBATCH --{name}={value}" for name, value in (directives | sizes).items()]

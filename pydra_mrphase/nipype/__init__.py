@@ -10,11 +10,11 @@ from pydra_mrphase import tasks
 from pydra_mrphase.nipype.factories import init_distortion_correction_wf, init_pcnlm_wf, init_swi_wf
 from pydra_mrphase.nipype.interfaces import interface_named
 
-__all__ = ["init_distortion_correction_wf", "init_pcnlm_wf", "init_swi_wf", *tasks.__all__]
+__all__ = ["init_distortion_correction_wf", "init_pcnlm_wf", "init_swi_wf", *dir(tasks)]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in tasks.__all__:
+    if name not in dir(tasks):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return interface_named(name)
 

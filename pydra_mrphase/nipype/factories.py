@@ -46,8 +46,8 @@ def init_swi_wf(
 def workflow_from(source: Any, name: str, inputs: Sequence[str], options: Mapping[str, Any]) -> Any:
     """The nipype form of one of ``pydra_mrphase.workflows``.
 
-    ``inputnode`` has a field for each of the pydra workflow's files; ``inputs`` names those that will
-    be set, since that decides which nodes there are. ``options`` are its other inputs.
+    ``inputnode`` has a field for each of the pydra workflow's files; ``inputs`` names those that
+    will be set, since that decides which nodes there are. ``options`` are its other inputs.
     ``outputnode`` has its outputs.
     """
     declared = source.declared

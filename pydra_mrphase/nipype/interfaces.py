@@ -1,5 +1,6 @@
 """Makes a nipype interface from a task's declaration."""
 
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -31,15 +32,25 @@ class _InputSpec(base.BaseInterfaceInputSpec):
 
 class _Interface(base.SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
-        # A node deletes every file that no connected output names, sidecars and gradient tables
-        # included, but spares this folder.
-        folder = Path(runtime.cwd, "_nipype")
-        folder.mkdir(exist_ok=True)
+        folder = _kept_folder(Path(runtime.cwd))
         outputs = self.inputs._step().run(self.inputs.get_traitsfree(), folder)
         for name, value in outputs.items():
             if value is not None:
                 self._results[name] = str(value) if isinstance(value, Path) else value
         return runtime
+
+
+def _kept_folder(home: Path) -> Path:
+    """A folder for results that a node will not empty.
+
+    A node deletes each file that no connected output names, sidecars and gradient tables included,
+    but spares ``_nipype``. DataSink would copy that name into its paths, so a link stands for it.
+    """
+    kept, link = home / "_nipype", home / "results"
+    kept.mkdir(exist_ok=True)
+    with suppress(OSError):
+        link.symlink_to(kept.name)
+    return link if link.resolve() == kept.resolve() else kept
 
 
 @cache

@@ -11,7 +11,8 @@ from pydra_mrphase.reports.section import Section
 
 def psir_section(found: Polarity, grid: Grid, rule: str, options: PsirOptions) -> Section:
     """``found`` holds (x, y, z, inversion); the one with the most mixed signs is shown."""
-    tissue = signal_mask(np.abs(found.signed).max(axis=3))
+    tissue = signal_mask((np.abs(found.signed) * found.confidence).max(axis=3))
+    tissue = tissue if tissue.any() else ~tissue
     inside = found.signed[tissue]
     shown = int(np.argmin(np.abs(np.sign(inside).mean(axis=0))))
     signed, confidence = found.signed[..., shown], found.confidence[..., shown]

@@ -58,7 +58,7 @@ def spio_file(inputs: Inputs, results: Results) -> Outputs:
         grid.rotation[2],
         inputs,
     )
-    _warn(fit, labels, notes)
+    _warn(fit, labels, inputs.extend, notes)
     objects = [
         {
             "label": found.label,
@@ -96,7 +96,7 @@ def _objects(inputs: Inputs, image: ComplexImage, notes: Notes) -> np.ndarray:
     return labels
 
 
-def _warn(fit: spio.SpioFit, labels: np.ndarray, notes: Notes) -> None:
+def _warn(fit: spio.SpioFit, labels: np.ndarray, extend: bool, notes: Notes) -> None:
     for found in fit.objects:
         own = labels == found.label
         if found.concentration < -3 * found.uncertainty:
@@ -113,8 +113,8 @@ def _warn(fit: spio.SpioFit, labels: np.ndarray, notes: Notes) -> None:
             )
         if any(np.take(own, [0, -1], axis).any() for axis in range(3)):
             notes.warn(
-                f"Object {found.label} touches the edge of the image. Any part of it beyond is "
-                "missing from the model, which biases its concentration."
+                f"Object {found.label} touches the edge of the image, and was taken to "
+                + ("go on beyond it, as a long vial does." if extend else "end there.")
             )
 
 

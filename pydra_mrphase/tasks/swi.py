@@ -18,7 +18,7 @@ from pydra_mrphase.reports.veins import swi_section
 from pydra_mrphase.tasks._pydra import define_task
 from pydra_mrphase.tasks.highpass import filter_echoes
 
-_WEAK_EVIDENCE = 0.05
+_WEAK_EVIDENCE = 0.03
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +72,7 @@ def swi_file(inputs: Inputs, results: Results) -> Outputs:
     magnitude = magnitude * mask
     if inputs.bias_correction:
         magnitude /= venogram.bias_field(magnitude, mask, grid.voxel_size)
-    sign = inputs.vein_sign or _vein_sign(phase, magnitude, mask, inputs, notes)
+    sign = inputs.vein_sign or _vein_sign(phase, mask, axis, inputs, notes)
     weighted = magnitude * venogram.phase_weights(phase, mask, sign, inputs)
     slices = 2 * round((inputs.slab_mm / grid.voxel_size[axis] - 1) / 2) + 1
     projection = venogram.minimum_projection(weighted, mask & (magnitude > 0), max(1, slices), axis)
@@ -108,10 +108,8 @@ def _echo_times(image: ComplexImage, notes: Notes) -> list[float]:
     return list(image.echo_times or range(1, count + 1))
 
 
-def _vein_sign(
-    phase: np.ndarray, magnitude: np.ndarray, mask: np.ndarray, inputs: Inputs, notes: Notes
-) -> int:
-    evidence = venogram.vein_evidence(phase, magnitude, mask)
+def _vein_sign(phase: np.ndarray, mask: np.ndarray, axis: int, inputs: Inputs, notes: Notes) -> int:
+    evidence = venogram.vein_evidence(phase, mask, axis)
     word = "positive" if evidence >= 0 else "negative"
     notes.infer(f"Veins were found to have {word} phase (evidence {abs(evidence):.2f} of 1).")
     if abs(evidence) < _WEAK_EVIDENCE and inputs.phase_mask in ("auto", "tanh"):

@@ -11,7 +11,7 @@ from pydra_mrphase.algorithms.psir.background import background_phase
 from pydra_mrphase.algorithms.psir.block_merging import merge_blocks
 from pydra_mrphase.algorithms.psir.prefilters import prefilter
 from pydra_mrphase.algorithms.psir.region_growing import grow_region
-from pydra_mrphase.algorithms.psir.smoothing import smooth_along_slope
+from pydra_mrphase.algorithms.smoothing import smooth_along_slope
 from pydra_mrphase.algorithms.swi.noise import as_slices, estimate_noise
 from pydra_mrphase.declare import check, option
 from pydra_mrphase.errors import InputError
@@ -108,8 +108,10 @@ def restore_polarity(
         )
     if options.invert != ((balance or 0) < 0):
         np.negative(signed, out=signed)
+    # A sign is sure where the odds are, where phase fits its background, and not in mere noise.
     straight = np.abs(total) * np.mean(sigmas) / np.maximum(magnitude, 1e-20)
     confidence = np.tanh(np.abs(odds) / 2) * straight.clip(0, 1)
+    confidence *= np.array([box_sum(np.abs(image)) / 27 - 1 for image in total]).clip(0, 1)
 
     def restored(values: np.ndarray) -> np.ndarray:
         return np.moveaxis(values.transpose(1, 2, 3, 0), 0, slice_axis).reshape(shape)

@@ -10,6 +10,7 @@ from pydra_mrphase.algorithms.arrays import bounding_box, box_sum, finite, same_
 from pydra_mrphase.algorithms.constants import GAMMA, MU_0
 from pydra_mrphase.algorithms.masks import signal_mask
 from pydra_mrphase.algorithms.spio.perturber import Perturber
+from pydra_mrphase.algorithms.spio.shapes import object_shapes
 from pydra_mrphase.declare import check, option
 from pydra_mrphase.errors import InputError
 
@@ -32,6 +33,7 @@ class SpioOptions:
     background_order: int = option(
         2, "Order of the background field: 1 is a uniform gradient.", minimum=0, maximum=3
     )
+    extend: bool = option(True, "Continue an object that the image cuts off, as a long vial.")
     segmentation: str = option(
         "threshold",
         "Without an object mask: by magnitude or its gradient.",
@@ -58,10 +60,10 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class SpioFit:
-    """``field`` is the fitted objects' ΔB in µT, and ``used`` the voxels whose phase was fitted.
+    """``field`` is the objects' ΔB in µT, and ``used`` the voxels whose phase was fitted.
 
-    ``sensitivity`` is the thesis's curve: the share of steps whose misfit is under each of thirty
-    even parts of the largest. ``explained`` is the fitted share of the gradient's variance.
+    ``sensitivity`` is the thesis's curve: the share of steps whose misfit is under each thirtieth
+    of the largest. ``explained`` is the share of their variance that the model fits.
     """
 
     objects: list[Estimate]
@@ -109,9 +111,10 @@ def fit_spio(
         raise InputError("the object mask is empty, or on another grid. Mark each object in it.")
     box = bounding_box(labels > 0, np.ceil(options.reach_mm / sizes).astype(int).tolist())
     objects = labels[box]
-    perturber = Perturber(objects.shape, sizes, np.asarray(b0) / np.linalg.norm(b0))
+    shapes, inner = object_shapes(labels, names, box, sizes, options.extend)
+    perturber = Perturber(shapes[0].shape, sizes, np.asarray(b0) / np.linalg.norm(b0))
     tesla = MU_0 * options.magnetisation * 1e-3  # inside μ₀M, for 1 µg/ml
-    fields = np.array([tesla * perturber.field(objects == name) for name in names], np.float32)
+    fields = np.array([tesla * perturber.field(shape)[inner] for shape in shapes], np.float32)
     steps = _gather(phase[box], magnitude[box], objects > 0, fields, echo_times, sizes, options)
 
     values, weights = _robust_fit(steps)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pydra_mrphase.algorithms.kernels import kernel
-from pydra_mrphase.algorithms.swi.noise import Noise
 
 
 class CtmSettings(NamedTuple):
@@ -23,15 +22,19 @@ class CtmSettings(NamedTuple):
 
 
 def ctm_mask(
-    magnitude: np.ndarray, phase: np.ndarray, noise: Noise, settings: CtmSettings
+    magnitude: np.ndarray,
+    sigma: float,
+    phase: np.ndarray,
+    phase_sigma: float,
+    settings: CtmSettings,
 ) -> np.ndarray:
     """The signal voxels of (slice, row, column). Tissue's phase must be near zero.
 
     Both connectivity steps count neighbours in the combined mask, and both restore and remove.
     Counted in the separate masks, as the chapter reads, they would keep a third of the noise.
     """
-    lowest = settings.magnitude_sigmas * noise.sigma
-    widest = settings.phase_sigmas / noise.snr if settings.phase_sigmas and noise.sigma else np.inf
+    lowest = settings.magnitude_sigmas * sigma
+    widest = settings.phase_sigmas * phase_sigma or np.inf
     mask = np.empty(magnitude.shape, bool)
     for n in range(len(mask)):
         kept = (magnitude[n] >= lowest) & (magnitude[n] > 0) & (np.abs(phase[n]) <= widest)

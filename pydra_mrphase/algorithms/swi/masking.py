@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pydra_mrphase.algorithms.arrays import finite, masked_blur, phasor, same_shape, sample, wrap
+from pydra_mrphase.algorithms.arrays import finite, phasor, same_shape, sample
+from pydra_mrphase.algorithms.smoothing import smooth_along_slope
 from pydra_mrphase.algorithms.swi import mapht
 from pydra_mrphase.algorithms.swi.ctm import CtmSettings, ctm_mask
 from pydra_mrphase.algorithms.swi.noise import Noise, as_slices, estimate_noise, from_slices
 from pydra_mrphase.algorithms.swi.statistic import f_statistic
-from pydra_mrphase.algorithms.unwrap import default_mask, unwrap_phase
 from pydra_mrphase.declare import check, option
 from pydra_mrphase.errors import InputError
 
@@ -86,12 +86,15 @@ def noise_mask(
     )
     if options.method == "ctm":
         settings = CtmSettings(*options.ctm) if options.ctm else CtmSettings.for_snr(noise.snr)
-        mask = ctm_mask(slices, _about_zero(slices, phases, noise), noise, settings)
+        mask = ctm_mask(slices, noise.sigma, *_about_zero(slices, phases, noise), settings)
         return NoiseMask(like_input(mask), details | {"CtmSettings": list(settings)})
 
     in_3d = options.neighbourhood == "3d"
     null = mapht.calibrate(slices, phases, noise.air, in_3d)
-    f, counts = f_statistic(slices, phases, in_3d, options.follow_slope, 1 + 4 * null.correlation)
+    evidence = 1 + 4 * null.correlation if options.follow_slope else np.inf
+    # F knows no scale, so it would keep the faint ghosts in air that a scanner has damped. Noise
+    # itself is hardly ever this far below σ, so the false-alarm rate stays.
+    f, counts = f_statistic(slices, phases, in_3d, evidence, floor=0.4 * noise.sigma)
     alpha, tested, full = options.alpha, int(np.count_nonzero(counts)) or 1, 27 if in_3d else 9
     if options.correction == "bonferroni":
         alpha /= tested
@@ -111,12 +114,19 @@ def _laid_out_like(values: np.ndarray, other: np.ndarray) -> np.ndarray:
     return result
 
 
-def _about_zero(magnitude: np.ndarray, phase: np.ndarray, noise: Noise) -> np.ndarray:
-    """The phase as CTM needs it: as it is if tissue's lies about zero, else high-pass filtered."""
-    strength, angles = sample(magnitude, 50_000), sample(phase, 50_000)
-    bright = angles[strength > max(3, 0.8 * min(noise.snr, 1e6)) * noise.sigma]
-    if not bright.size or phasor(bright).real.mean() > np.exp(-1.5 / noise.snr**2):
-        return phase
-    mask = default_mask(phase, magnitude)
-    unwrapped = unwrap_phase(phase, magnitude, mask)
-    return np.where(mask, wrap(unwrapped - masked_blur(unwrapped, mask, (0, 1.5, 1.5))), phase)
+def _about_zero(magnitude: np.ndarray, phase: np.ndarray, noise: Noise) -> tuple[np.ndarray, float]:
+    """The phase as CTM needs it, and its deviation in tissue.
+
+    That is the chapter's 1/SNR where phase lies about zero. Other phase is high-pass filtered, and
+    what anatomy leaves in it then counts too.
+    """
+    bright = sample(magnitude, 50_000) > max(3, 0.8 * min(noise.snr, 1e6)) * noise.sigma
+    spread = 1 / noise.snr if noise.sigma else np.pi
+    if not bright.any() or np.cos(sample(phase, 50_000)[bright]).mean() > np.exp(-1.5 * spread**2):
+        return phase, spread
+    signal = phasor(phase, magnitude / magnitude.max())
+    background = smooth_along_slope(signal, np.array([0, 2, 2]), np.array([0, 3, 3]))
+    filtered = np.empty_like(phase)
+    np.copyto(filtered, np.angle(signal * background.conj()))
+    usual = np.percentile(np.abs(sample(filtered, 50_000)[bright]), 95) / 2
+    return filtered, max(spread, float(usual))

@@ -3,7 +3,7 @@
 Volumes here and in the masks are (slice, row, column).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,11 +52,9 @@ def estimate_noise(slices: np.ndarray, sigma: float | None = None) -> Noise:
 
     Voxels that the scanner set to zero are left out. A given ``sigma`` is taken as it is.
     """
-    slices = (
-        np.pad(slices, [(0, 0), *[(0, max(0, _BLOCK - n)) for n in slices.shape[1:]]], "reflect")
-        if min(slices.shape[1:]) < _BLOCK
-        else slices
-    )
+    if min(slices.shape[1:]) < _BLOCK:
+        widened = np.pad(slices, [(0, 0), (0, _BLOCK), (0, _BLOCK)], "reflect")
+        return replace(estimate_noise(widened, sigma), air=np.empty((0, 3), int))
     shape = np.array(slices.shape) // (1, _BLOCK, _BLOCK)
     count = min(int(shape.prod()), _MOST_VOXELS // _BLOCK**2)
     chosen = np.sort(np.random.default_rng(0).choice(shape.prod(), count, replace=False))

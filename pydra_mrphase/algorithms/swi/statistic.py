@@ -20,16 +20,16 @@ _TINY = 1e-30
 
 
 def f_statistic(
-    magnitude: np.ndarray, phase: np.ndarray, in_3d: bool, follow_slope: bool, evidence: float = 1
+    magnitude: np.ndarray, phase: np.ndarray, in_3d: bool, evidence: float, floor: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """F and the neighbourhood's size n, for (slice, row, column); 3×3, or 3×3×3 ``in_3d``.
 
     Voxels beyond the border or of zero magnitude do not count. ``evidence`` scales the bar that a
-    slope must clear.
+    slope must clear. F is zero where the root-mean-square magnitude is under ``floor``.
     """
     depth, rows, columns = magnitude.shape
     f, counts = np.empty(magnitude.shape, np.float32), np.empty(magnitude.shape, np.uint8)
-    bar = _EVIDENCE * evidence if follow_slope else np.inf
+    bar = _EVIDENCE * evidence
     scale = np.float32(1 / (magnitude[:, ::4, ::4].max() or magnitude.max() or 1))
     width = columns + -columns % _LANES + 2 * _PAD
 
@@ -50,7 +50,7 @@ def f_statistic(
                 sums[3], total = total, sums[3]
                 for m in sorted(held - {n}):
                     _add_slice(signals[slots[n]], signals[slots[m]], sums[slots[m]], bar, total)
-            _ratio(total, signals[slots[n]], f[n], counts[n])
+            _ratio(total, signals[slots[n]], float(floor * scale) ** 2, f[n], counts[n])
 
     thread_map(fill, split_range(depth))
     return f, counts
@@ -65,16 +65,16 @@ def _pad_signal(size: np.ndarray, cos: np.ndarray, sin: np.ndarray, signal: np.n
 
 
 @kernel
-def _ratio(sums: np.ndarray, signal: np.ndarray, f: np.ndarray, counts: np.ndarray) -> None:
+def _ratio(
+    sums: np.ndarray, signal: np.ndarray, least: float, f: np.ndarray, counts: np.ndarray
+) -> None:
     for i in range(f.shape[0]):
-        re, im, power = sums[i + _PAD, 0, _PAD:], sums[i + _PAD, 1, _PAD:], sums[i + _PAD, 2, _PAD:]
+        re, im = sums[i + _PAD, 0, _PAD:], sums[i + _PAD, 1, _PAD:]
+        power, count = sums[i + _PAD, 2, _PAD:], sums[i + _PAD, 3, _PAD:]
         for j in range(f.shape[1]):
-            f[i, j] = (re[j] * re[j] + im[j] * im[j]) / (power[j] + np.float32(_TINY))
-        re, im, count = (
-            signal[i + _PAD, 0, _PAD:],
-            signal[i + _PAD, 1, _PAD:],
-            sums[i + _PAD, 3, _PAD:],
-        )
+            ratio = (re[j] * re[j] + im[j] * im[j]) / (power[j] + np.float32(_TINY))
+            f[i, j] = ratio if power[j] >= np.float32(least) * count[j] else np.float32(0)
+        re, im = signal[i + _PAD, 0, _PAD:], signal[i + _PAD, 1, _PAD:]
         for j in range(f.shape[1]):
             counts[i, j] = np.int32(count[j]) * ((re[j] != 0) | (im[j] != 0))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from pydra_mrphase.algorithms.arrays import box_sum, masked_blur, sample
+from pydra_mrphase.algorithms.arrays import bounding_box, box_sum, masked_blur, sample
 from pydra_mrphase.algorithms.masks import fill_holes, without_specks
 from pydra_mrphase.declare import option
 
@@ -57,19 +57,25 @@ def combine_echoes(
     return scale * np.sqrt(power / len(echo_times)), moment / np.maximum(weight, 1e-20)
 
 
-def vein_evidence(phase: np.ndarray, magnitude: np.ndarray, mask: np.ndarray) -> float:
-    """Above zero if veins have positive phase. Under about 0.05 in size, it means little.
+def vein_evidence(phase: np.ndarray, mask: np.ndarray, slice_axis: int) -> float:
+    """From −1 to 1: above zero if veins have positive phase. Under 0.03 in size, it means little.
 
-    Veins are the phase's long tail, and darker than what lies about them. Iron in deep nuclei and
-    bleeds is paramagnetic too, so it pulls the same way.
+    Veins give the filtered phase a long tail on their side. Each small patch has one vote, so that
+    the many small veins outvote a large one across the field, whose inside has the other sign.
     """
+    phase, mask = (
+        np.moveaxis(a, slice_axis, 2)[bounding_box(np.moveaxis(mask, slice_axis, 2))]
+        for a in (phase, mask)
+    )
+    middle = slice(max(0, mask.shape[2] // 2 - 20), mask.shape[2] // 2 + 20)
+    phase, mask = phase[..., middle], mask[..., middle]
     inner = ~box_sum(box_sum(~mask))
     inner = inner if inner.sum() > 100 else mask
-    shade = 1 - magnitude / np.maximum(masked_blur(magnitude, mask, 2), 1e-30)
-    values, dark = sample(phase[inner], 2_000_000), sample(shade[inner], 2_000_000).clip(0, 0.5)
-    values = values.clip(*np.percentile(np.abs(values), 99.9) * np.array([-1, 1]))
-    weighted = values**3 * (dark + 0.05)
-    return float(weighted.sum() / (np.abs(weighted).sum() or 1))
+    fine = (phase - masked_blur(phase, mask, (2, 2, 0))) * inner
+    variance, moment = (
+        ndimage.uniform_filter(v, (12, 12, 3)) for v in (fine * fine, fine * fine * fine)
+    )
+    return float(np.tanh(moment[inner] / (variance[inner].clip(0) + 1e-12) ** 1.5).mean())
 
 
 def phase_weights(

@@ -15,7 +15,7 @@ def smooth_along_slope(
     """
     result = np.array(image, np.complex64, order="C")
     for axis in (2, 1, 0):
-        if result.shape[axis] == 1:
+        if result.shape[axis] == 1 or not widths[axis]:
             continue
         steps = np.zeros_like(result)
         lines = np.moveaxis(result, axis, 0)
@@ -29,7 +29,7 @@ def smooth_along_slope(
 
 
 def _filter(image: np.ndarray, turns: np.ndarray | None, axis: int, width: float) -> None:
-    if image.shape[axis] > 1:
+    if image.shape[axis] > 1 and width:
         shape = (-1, image.shape[axis], int(np.prod(image.shape[axis + 1 :])))
         decay = 1 + (1 - np.sqrt(1 + 2 * width**2)) / width**2  # gives a variance of width²
         _two_sided(

@@ -1,0 +1,111 @@
+import json
+import shlex
+import subprocess
+import time
+
+import pytest
+
+from pydra_mrphase.workflows import FieldmapWorkflow
+from tests.helpers import REPOSITORY, derivatives, load, small_dataset
+
+
+def states(mrphase, out):
+    mrphase.code("status", out, json=True)
+    return [(p["state"], p["cause"]) for p in json.loads(mrphase.out)["participants"]]
+
+
+def await_states(mrphase, out, expected):
+    deadline = time.monotonic() + 150
+    while [s for s, _ in states(mrphase, out)] != expected and time.monotonic() < deadline:
+        time.sleep(0.3)
+    assert [s for s, _ in states(mrphase, out)] == expected
+
+
+def elements(out):
+    return [
+        job
+        for path in sorted(out.glob("logs/slurm/*/jobs.json"))
+        for job in json.loads(path.read_text())["elements"]
+    ]
+
+
+def test_a_study_with_one_corrupt_participant(slurm, mrphase, tmp_path):
+    home = tmp_path / """it's "a" $(touch x) 100%j"""
+    bids, out = small_dataset(home / "bids", ["01", "02", "03"]), home / "out"
+    victim = bids / "sub-02/dwi/sub-02_dwi.nii.gz"
+    whole = victim.read_bytes()
+    victim.write_bytes(whole[:9000])
+    assert mrphase.code("submit", bids, out, wait=True) == 1
+    (first, _), (second, cause), (third, _) = states(mrphase, out)
+    assert (first, second, third) == ("done", "failed", "done")
+    assert "sub-02_dwi.nii.gz: truncated" in cause
+    assert (
+        len({job.partition("_")[0] for job in elements(out)}) == 2
+    )  # arrays here hold two at most
+    assert "failed" in (out / "group.tsv").read_text()
+
+    victim.write_bytes(whole)
+    subprocess.run([REPOSITORY / "workflows/submit.sh", bids, out, "--wait"], check=True)
+    assert len(elements(out)) == 4
+    assert [state for state, _ in states(mrphase, out)] == ["done"] * 3
+    mrphase("run", bids, home / "local", "participant")
+    mrphase("run", bids, home / "local", "group")
+    assert derivatives(out) == derivatives(home / "local")
+    assert not list(tmp_path.rglob("x"))
+
+
+def test_cancelled_and_timed_out_elements(slurm, mrphase, tmp_path):
+    bids, out = small_dataset(tmp_path / "bids", ["01", "02"]), tmp_path / "out"
+    mrphase("submit", bids, out, sbatch_args="--hold")
+    await_states(mrphase, out, ["queued", "queued"])
+    mrphase("submit", bids, out)
+    assert "Submitted 0 of 2" in mrphase.out
+    jobs = elements(out)
+    subprocess.run(["scancel", jobs[0]], check=True)
+    await_states(mrphase, out, ["cancelled", "queued"])
+    subprocess.run(["scontrol", "release", jobs[1]], check=True)
+    await_states(mrphase, out, ["cancelled", "running"])
+    subprocess.run(["scancel", jobs[1]], check=True)
+    await_states(mrphase, out, ["cancelled", "cancelled"])
+    mrphase.refuses(
+        "submit",
+        bids,
+        out,
+        sbatch_args="--partition=none",
+        saying=["sbatch refused", "--sbatch-args"],
+    )
+
+
+@pytest.mark.slow
+def test_an_element_that_runs_out_of_time(slurm, mrphase, tmp_path):
+    bids, out = small_dataset(tmp_path / "bids"), tmp_path / "out"
+    mrphase("submit", bids, out, sbatch_args="--time=1")
+    await_states(mrphase, out, ["running"])
+    subprocess.run(["scancel", "--batch", "--signal=STOP", *elements(out)], check=True)
+    await_states(mrphase, out, ["timed out"])
+
+
+def test_a_workflow_on_pydras_slurm_worker(slurm, tmp_path, study):
+    workflow = FieldmapWorkflow(phase=study["phase"], magnitude=study["magnitude"])
+    there = workflow(cache_root=tmp_path / "slurm", worker="slurm", sbatch_args="--mem=1G")
+    assert (load(there.fieldmap) == load(workflow(cache_root=tmp_path / "here").fieldmap)).all()
+
+
+def test_the_script_keeps_paths_as_text(mrphase, tmp_path):
+    bids, out = small_dataset(tmp_path / "a 'b' $(c)"), tmp_path / "o `d`\n#SBATCH"
+    mrphase(
+        "submit",
+        bids,
+        out,
+        print_script=True,
+        apptainer=tmp_path / "my image.sif",
+        max_parallel=3,
+        omp_nthreads=2,
+    )
+    assert not out.exists()
+    script = mrphase.out.partition("\n\n")[0]
+    assert {"#SBATCH --array=0-0%3", "#SBATCH --cpus-per-task=2"} <= set(script.splitlines())
+    words = shlex.split(script.partition("\nexec ")[2])
+    assert words[:2] == ["apptainer", "exec"]
+    assert {str(bids), str(out), str(tmp_path / "my image.sif")} <= set(words)
+    subprocess.run(["bash", "-n"], input=mrphase.out, text=True, check=True)

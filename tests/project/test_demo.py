@@ -1,0 +1,92 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import bids
+import pytest
+
+from tests.helpers import save
+
+LIMITS = {
+    "Field map": 2,
+    "Unwarped b=0": 6,
+    "FA in the callosum": 0.03,
+    "PC-NLM, RMS": 6,
+    "PC-NLM, cord ADC": 5,
+    "SWI mask": 1,
+    "SWI phase": 0.3,
+    "PSIR": 0.1,
+    "Temperature": 0.2,
+    "Positive contrast": 0.03,
+    "SPIO": 5,
+}
+
+
+def test_the_demo_replaces_nothing(mrphase, tmp_path):
+    save(tmp_path / "bids/sub-01/mine.nii", [[[1.0]]])
+    mrphase.refuses("demo", tmp_path, saying=["would replace"])
+
+
+@pytest.mark.slow
+def test_the_demo_and_its_derivatives(mrphase, tmp_path):
+    mrphase("demo", tmp_path)
+    for name, limit in LIMITS.items():
+        assert float(re.search(rf"^{name}.*?  +(\S+)", mrphase.out, re.MULTILINE)[1]) <= limit, name
+    assert "Polarity" not in mrphase.err
+
+    out = tmp_path / "derivatives"
+    validator = [Path(sys.executable).with_name("bids-validator-deno"), "--json", out]
+    report = json.loads(subprocess.run(validator, capture_output=True, text=True).stdout)
+    assert report["summary"]["totalFiles"] > 20
+    assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
+    layout = bids.BIDSLayout(out, validate=False, is_derivative=True)
+    assert layout.get_subjects() == ["01", "02", "03", "04"]
+    (fieldmap,) = layout.get(suffix="fieldmap", desc="preproc", extension=".nii.gz")
+    assert fieldmap.get_metadata()["Units"] == "Hz"
+
+
+def test_the_report_in_a_browser(mrphase, tmp_path, study):
+    browser = shutil.which("chromium") or pytest.skip("chromium is not on the PATH")
+    mrphase("run", study["root"], tmp_path, "participant")
+    page = (tmp_path / "sub-01.html").read_text()
+    assert not re.search(r'(src|href)="(?!data:)', page)
+    order = [
+        page.index(text)
+        for text in (
+            "Warnings",
+            "Field map",
+            "Distortion correction",
+            "Diffusion maps",
+            "Methods",
+            "Garyfallidis E.",
+        )
+    ]
+    assert order == sorted(order)
+    probe = (
+        "<script>onload = () => "
+        "document.title=[...document.images].map(i=>i.naturalWidth>300)</script>"
+    )
+    (tmp_path / "probe.html").write_text(page.replace("</body>", probe + "</body>"))
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--disable-quic",
+        "--no-first-run",
+    ]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0)
+    command = [
+        browser,
+        *flags,
+        f"--user-data-dir={tmp_path}/profile",
+        "--dump-dom",
+        (tmp_path / "probe.html").as_uri(),
+    ]
+    shown = subprocess.run(command, capture_output=True, text=True, timeout=90).stdout
+    assert "<title>true,true,true,true</title>" in shown

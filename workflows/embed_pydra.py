@@ -1,0 +1,37 @@
+"""Our tasks inside a pydra workflow of your own.
+
+python embed_pydra.py DWI PHASEDIFF MAGNITUDE CACHE_DIR
+"""
+
+import sys
+
+import nibabel as nib
+from fileformats.medimage import NiftiGz
+from pydra.compose import python, workflow
+
+from pydra_mrphase.tasks import EstimateFieldmap, FitTensor, UnwarpEpi
+
+
+def mean_fa(fa: NiftiGz) -> float:
+    """A step of your own."""
+    values = nib.load(fa).get_fdata()
+    return float(values[values > 0].mean())
+
+
+MeanFa = python.define(mean_fa, name="MeanFa")
+
+
+def study(dwi: NiftiGz, phasediff: NiftiGz, magnitude: NiftiGz) -> float:
+    field = workflow.add(EstimateFieldmap(phase=phasediff, magnitude=magnitude))
+    unwarped = workflow.add(UnwarpEpi(epi=dwi, fieldmap=field.fieldmap))
+    fitted = workflow.add(FitTensor(dwi=unwarped.corrected))
+    return workflow.add(MeanFa(fa=fitted.fa)).out
+
+
+# Defined by a call, not a decorator, so that the function can be imported by other processes.
+Study = workflow.define(study, name="Study")
+
+if __name__ == "__main__":
+    dwi, phasediff, magnitude, cache = sys.argv[1:]
+    outputs = Study(dwi=dwi, phasediff=phasediff, magnitude=magnitude)(cache_root=cache)
+    print(f"Mean FA: {outputs.out:.3f}")
