@@ -10,12 +10,7 @@ from pydra_mrphase.algorithms.regularise import FieldmapOptions
 from pydra_mrphase.io.grid import Grid
 from pydra_mrphase.reports.figures import Row, bright_limits, montage, signed_limits
 from pydra_mrphase.reports.section import Section
-
-
-def unwrapper_in_words(method: str) -> str:
-    if method == "quality":
-        return "quality-guided growth"
-    return f"the moment-based method of Langley (2011), in its {method} form"
+from pydra_mrphase.reports.unwrapping import unwrapper_in_words
 
 
 def fieldmap_section(

@@ -1,5 +1,6 @@
 """Make a field map in Hz from gradient-echo phase, or clean a scanner's own."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -127,6 +128,8 @@ def _from_map(path: Path, inputs: Inputs, notes: Notes) -> _Measurement:
 def _from_phase(inputs: Inputs, notes: Notes) -> _Measurement:
     leading = (*inputs.phase, *inputs.real, *inputs.complex)
     difference = len(leading) == 1 and read_shape(leading[0])[3:] == ()
+    if difference and not inputs.echo_times and re.search(r"phase[12]\.nii", leading[0].name):
+        raise InputError("by its name this is one echo, not a difference. Give both.", leading[0])
     files = replace(inputs, magnitude=inputs.magnitude[:1], echo_times=()) if difference else inputs
     image = read_complex(files, notes, spare_magnitudes=difference)
     phase, grid = image.phase_or_nan(), image.grid

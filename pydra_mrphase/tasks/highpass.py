@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pydra_mrphase.algorithms import swi
-from pydra_mrphase.algorithms.unwrap import UnwrapOptions, default_mask, unwrap_phase
+from pydra_mrphase.algorithms.unwrap import UnwrapOptions, default_mask, unwrap_series
 from pydra_mrphase.declare import NiftiPath, group, option, required
 from pydra_mrphase.io import ComplexFiles, ComplexImage, read_complex, read_mask
 from pydra_mrphase.io.results import Results
@@ -31,16 +31,16 @@ def filter_echoes(
     options: swi.HighpassOptions,
     unwrap: UnwrapOptions,
 ) -> np.ndarray:
-    """Each echo's filtered phase. Whole turns between echoes do not matter: they are background."""
-    filtered, phases = np.empty_like(image.phase), image.phase_or_nan()
-    for n in range(filtered.shape[3]):
-        phase = phases[..., n]
-        magnitude = None if image.magnitude is None else image.magnitude[..., n]
-        if options.method != "homodyne":
-            phase = unwrap_phase(phase, magnitude, mask, unwrap)
-        valid = mask & np.isfinite(phases[..., n])
+    """Each echo's filtered phase."""
+    phase, magnitude, sizes = image.phase_or_nan(), image.magnitude, image.grid.voxel_size
+    valid = mask[..., None] & np.isfinite(phase)
+    if options.method != "homodyne":
+        phase = unwrap_series(phase, magnitude, mask, unwrap, image.echo_times)
+    filtered = np.empty_like(phase)
+    for n in range(phase.shape[3]):
+        strength = None if magnitude is None else magnitude[..., n]
         filtered[..., n] = swi.highpass(
-            phase, valid, image.grid.voxel_size, magnitude, options, axis
+            phase[..., n], valid[..., n], sizes, strength, options, axis
         )
     return filtered
 

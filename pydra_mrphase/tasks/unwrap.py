@@ -1,12 +1,15 @@
 """Unwrap phase, in space and along echoes or time."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from pydra_mrphase.algorithms import unwrap
 from pydra_mrphase.declare import NiftiPath, option, required
 from pydra_mrphase.io import ComplexFiles, read_complex, read_mask
 from pydra_mrphase.io.results import Results
 from pydra_mrphase.io.slices import slice_axis
+from pydra_mrphase.reports.pages import write_step_report
+from pydra_mrphase.reports.unwrapping import unwrap_section
 from pydra_mrphase.tasks._pydra import define_task
 
 
@@ -21,6 +24,7 @@ class Outputs:
     unwrapped: NiftiPath = required("The phase in radians, plus whole turns within the mask.")
     mask: NiftiPath = required("Where phase was unwrapped.")
     quality: NiftiPath = required("From 0 in noise to 1 in smooth phase, for the last volume.")
+    report: Path = required("An HTML report.")
 
 
 def unwrap_file(inputs: Inputs, results: Results) -> Outputs:
@@ -34,12 +38,15 @@ def unwrap_file(inputs: Inputs, results: Results) -> Outputs:
         inputs = replace(inputs, slice_axis=slice_axis(image.sidecar, grid, results.notes))
     unwrapped = unwrap.unwrap_series(phase, magnitude, mask, inputs, image.echo_times)
     left = unwrap.count_discontinuities(unwrapped, mask)
+    quality = unwrap.quality_map(image.phase[..., -1], mask)
+    section = unwrap_section(
+        image.phase[..., -1], unwrapped[..., -1], quality, mask, grid, inputs.method, left
+    )
     return Outputs(
         unwrapped=results.series("unwrapped", unwrapped, image, "rad", Discontinuities=left),
         mask=results.image("mask", mask, grid, "mask"),
-        quality=results.image(
-            "quality", unwrap.quality_map(image.phase[..., -1], mask), grid, "fraction"
-        ),
+        quality=results.image("quality", quality, grid, "fraction"),
+        report=write_step_report(results, section),
     )
 
 

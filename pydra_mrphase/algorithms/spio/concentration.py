@@ -75,7 +75,7 @@ class SpioFit:
 
 @dataclass(frozen=True, eq=False)
 class _Steps:
-    """Phase steps between neighbours: the model's columns, and each one's weight, axis and place."""
+    """Phase steps between neighbours: the model's columns, and their weight, axis and place."""
 
     design: np.ndarray
     measured: np.ndarray

@@ -1,0 +1,120 @@
+"""Renews the manual's generated parts: python docs/make.py [--no-pictures]
+
+The reference comes from the tasks' declarations, and the pictures from the demo's reports.
+"""
+
+import base64
+import io
+import sys
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+
+from PIL import Image
+
+from pydra_mrphase import declare, tasks, workflows
+from pydra_mrphase.cli import main
+from pydra_mrphase.io import ComplexFiles
+from pydra_mrphase.phantoms import head
+from pydra_mrphase.phantoms.files import write_scan
+from pydra_mrphase.phantoms.sampling import centred_grid
+from pydra_mrphase.reports.pages import read_section
+
+DOCS = Path(__file__).parent
+PICTURES = {
+    "distortion": "derivatives/logs/sub-01/sections/sub-01_task-rest_bold.0.html",
+    "unwrapping": "unwrapped_report.html",
+    "pcnlm": "derivatives/logs/sub-02/sections/sub-02_dwi.0.html",
+    "swi": "derivatives/logs/sub-03/sections/sub-03_MEGRE.0.html",
+    "psir": "derivatives/logs/sub-04/sections/sub-04_T1w.0.html",
+    "thermometry": "files/temperature_report.html",
+    "positive-contrast": "files/contrast_report.html",
+    "spio": "files/spio_report.html",
+}
+INTRODUCTION = """\
+# Reference
+
+`python docs/make.py` makes this page from the tasks' declarations. One option has three spellings:
+
+| Where | A step's own option | One of another section |
+|---|---|---|
+| Python, in a task | `smooth_mm` | `unwrap_method` |
+| Command line | `--smooth-mm` | `--unwrap-method` |
+| TOML | `smooth_mm` under `[fieldmap]` | `method` under `[unwrap]` |
+
+A workflow's options all have their section's name in front, as in `fieldmap_smooth_mm`.
+"""
+
+
+def table(options: Iterable[declare.Option]) -> str:
+    lines = ["| Input | Default | Meaning |", "|---|---|---|"]
+    for option in options:
+        default = "" if option.default in (None, ()) else f"`{option.default}`"
+        default = "required" if option.mandatory else default
+        choices = (
+            " One of " + ", ".join(f"`{c}`" for c in option.choices) + "." if option.choices else ""
+        )
+        lines.append(f"| `{option.name}` | {default} | {option.help}{choices} |")
+    return "\n".join(lines)
+
+
+def reference() -> str:
+    image = declare.options_of(ComplexFiles)
+    shared = {option.name for option in image}
+    parts = [INTRODUCTION, "## A complex image", table(image)]
+    for name in sorted(
+        (n for n in tasks.__all__ if n[0].isupper()), key=lambda n: getattr(tasks, n).declared.name
+    ):
+        step = getattr(tasks, name).declared
+        takes_image = shared <= {option.name for option in step.inputs}
+        own = [
+            o
+            for o in step.inputs
+            if not (takes_image and o.name in shared) and o.section != "unwrap"
+        ]
+        extras = ["[a complex image](#a-complex-image)"] * takes_image
+        extras += ["the options of [unwrap](#unwrap), as `unwrap_…`"] * any(
+            o.section == "unwrap" for o in step.inputs
+        )
+        outputs = [f"| `{o.name}` | {o.help.replace('|', '&#124;')} |" for o in step.outputs]
+        parts += [f"## {step.name}", f"`pydra_mrphase.tasks.{name}`. {step.description}"]
+        parts += [f"It also takes {' and '.join(extras)}."] * bool(extras)
+        parts += [table(own), "\n".join(["| Output | Meaning |", "|---|---|", *outputs])]
+    parts.append("## Workflows")
+    for name in (n for n in workflows.__all__ if n[0].isupper()):
+        made = getattr(workflows, name).declared
+        lists = {
+            "Files": [f"`{o.name}`" for o in made.inputs if o.is_file],
+            "Sections": list(dict.fromkeys(f"`[{o.section}]`" for o in made.inputs if o.section)),
+            "Outputs": [f"`{o.name}`" for o in made.outputs],
+        }
+        parts += [f"### {name}", made.description]
+        parts.append("\n".join(f"- {title}: {', '.join(items)}" for title, items in lists.items()))
+        if special := [o for o in made.inputs if o.name in ("unwarp_register", "motion_enabled")]:
+            parts.append(table(special))
+    return "\n\n".join(part.strip() for part in parts) + "\n"
+
+
+def save_picture(name: str, png: str) -> None:
+    picture = Image.open(io.BytesIO(base64.b64decode(png))).convert("RGB")
+    picture.thumbnail((900, 700))
+    picture.quantize(256).save(DOCS / "images" / f"{name}.png", optimize=True)
+
+
+def pictures() -> None:
+    (DOCS / "images").mkdir(exist_ok=True)
+    grid = centred_grid((84, 100, 74), 2)
+    with tempfile.TemporaryDirectory() as folder:
+        scan = write_scan(Path(folder, "head.nii"), head.gradient_echo(grid, [0.02], snr=20), grid)
+        if main(["demo", folder]) or main(
+            ["unwrap", "--complex", str(scan), "-o", f"{folder}/unwrapped.nii"]
+        ):
+            raise SystemExit("A command failed.")
+        for name, report in PICTURES.items():
+            save_picture(name, read_section(Path(folder, report)).figures[0][1])
+
+
+if __name__ == "__main__":
+    (DOCS / "reference.md").write_text(reference(), encoding="utf-8")
+    if "--no-pictures" not in sys.argv:
+        pictures()

@@ -1,0 +1,48 @@
+"""The report section of unwrapping."""
+
+import numpy as np
+
+from pydra_mrphase.algorithms.arrays import wrap
+from pydra_mrphase.io import Grid
+from pydra_mrphase.reports.figures import Row, montage, signed_limits
+from pydra_mrphase.reports.section import Section
+
+
+def unwrapper_in_words(method: str) -> str:
+    if method == "quality":
+        return "quality-guided growth"
+    return f"the moment-based method of Langley (2011), in its {method} form"
+
+
+def unwrap_section(
+    wrapped: np.ndarray,
+    unwrapped: np.ndarray,
+    quality: np.ndarray,
+    mask: np.ndarray,
+    grid: Grid,
+    method: str,
+    discontinuities: int,
+) -> Section:
+    rows = [
+        Row("Wrapped", wrap(wrapped), (-np.pi, np.pi), units="rad"),
+        Row(
+            "Unwrapped",
+            np.where(mask, unwrapped, np.nan),
+            signed_limits(unwrapped[mask]),
+            "RdBu_r",
+            "rad",
+        ),
+        Row("Quality", quality, (0, 1), "viridis", ""),
+    ]
+    return Section(
+        "Unwrapping",
+        f"Phase was unwrapped by {unwrapper_in_words(method)}.",
+        ["langley"] * (method != "quality"),
+        [
+            (
+                "The last volume. A sharp edge inside tissue would be a wrap.",
+                montage(rows, grid, mask),
+            )
+        ],
+        {"Remaining discontinuities": discontinuities},
+    )

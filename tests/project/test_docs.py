@@ -1,0 +1,60 @@
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from pydra_mrphase.bids.derivatives import KINDS
+from pydra_mrphase.cli.entry import command_parser
+from tests.helpers import REPOSITORY
+
+DOCS = REPOSITORY / "docs"
+
+
+def test_the_reference_is_current():
+    assert (DOCS / "reference.md").read_text() == runpy.run_path(DOCS / "make.py")["reference"]()
+
+
+def test_every_derivative_is_documented():
+    page = (DOCS / "outputs.md").read_text()
+    for _, endings in KINDS.values():
+        for ending in endings.values():
+            assert re.sub(r"param-.*", "param-", ending.format(suffix="SUFFIX")) in page
+
+
+def test_commands_that_cannot_be_run_here_have_real_flags():
+    text = "".join(path.read_text() for path in (*DOCS.glob("*.md"), REPOSITORY / "README.md"))
+    commands = re.findall(r"(?:^|`)mrphase ([a-z-]+) ([^`\n]*)", text, re.MULTILINE)
+    assert len(commands) > 30
+    for command, rest in commands:
+        if not command.startswith("-"):
+            known = command_parser(command, "mrphase").format_help()
+            for flag in re.findall(r"--[a-z-]+", re.sub('".*"', "", rest)):
+                assert re.search(rf"{flag}\b", known), (command, flag)
+
+
+@pytest.mark.slow
+def test_the_manuals_code_runs(mrphase, tmp_path):
+    """Blocks marked sh and python. Those marked console need a network, a cluster or DICOM."""
+    mrphase("demo", tmp_path / "demo")
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    }
+    blocks = [
+        (page.name, *block)
+        for page in sorted(DOCS.glob("*.md"))
+        for block in re.findall(
+            r"^```(sh|python)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL
+        )
+    ]
+    assert len(blocks) > 12
+    for page, language, code in blocks:
+        (tmp_path / "block").write_text(code)
+        command = ["bash", "-e"] if language == "sh" else [sys.executable]
+        done = subprocess.run(
+            [*command, "block"], cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, f"{page}\n{code}\n{done.stderr}"
