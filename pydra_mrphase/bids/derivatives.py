@@ -64,6 +64,11 @@ _IGNORED = (
     "*_shiftmap.*",
     "*_xfm.*",
     "**/fmap/*_mask.*",
+    "*_swi.*",
+    "*_minIP.*",
+    "*_confidence.*",
+    "**/anat/*_magnitude.*",
+    "**/anat/*_phase.*",
 )
 
 
