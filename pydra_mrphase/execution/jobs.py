@@ -76,7 +76,8 @@ def _export(
     try:
         for source, target in images:
             warnings = [*job.warnings, *read_sidecar(source).texts("Warnings")]
-            publish(source, target, {"Sources": sources, "Warnings": warnings})
+            added = {"Sources": sources, "Warnings": warnings, "SkullStripped": False}
+            publish(source, target, added)
         record.warnings = list(job.warnings)
         for number, report in enumerate(p for name, p in made.items() if name.endswith("report")):
             record.sections.append(f"{job.name}.{number}.html")
