@@ -60,6 +60,8 @@ _IGNORED = (
     "logs",
     "/*.html",
     "/group.tsv",
+    "*_dwi.bval",
+    "*_dwi.bvec",
     "*_dwimap.*",
     "*_shiftmap.*",
     "*_xfm.*",
