@@ -52,7 +52,7 @@ def from_flags(
 
 def _help(option: declare.Option) -> str:
     default = option.default
-    if option.mandatory or default is None or default is False or default == ():
+    if option.mandatory or default is False or default in (None, (), ""):
         return option.help.replace("%", "%%")
     shown = " ".join(map(str, default)) if option.many else "on" if default is True else default
     return f"{option.help} Default: {shown}.".replace("%", "%%")
