@@ -112,14 +112,23 @@ def speed(folder):
         ["Million patch pairs a second, one core", ours / 1e6],
         ["scikit-image's fast NLM", theirs / 1e6],
         ["Times as many", ours / theirs],
-        ["Speed-up on two cores", one / two],
+        ["Speed-up on two cores, one direction", one / two],
     ]
     gradients = epi.gradient_table(12, 500, repeats=16)
     one_slice = cord.acquire(cord.drawn_cord(), gradients, 0.25, coils=8)[:, :, None]
+    joint = np.ascontiguousarray(one_slice[:, :, 0, :, 0].reshape(192, 48, 16, 13)[..., 1:])
+    with threads(1):
+        one = seconds(lambda: pcnlm_filter(joint, 0.2), 15)
+    with threads(2):
+        two = seconds(lambda: pcnlm_filter(joint, 0.2), 15)
+    rows.append(["Speed-up on two cores, 12 directions jointly", one / two])
     for slices in (6, 2):
         scan = np.broadcast_to(one_slice, (192, 48, slices, *one_slice.shape[3:]))
         path = write_scan(
-            folder / "scan.nii", scan, centred_grid(scan.shape, (1, 1, 4), cord.SAGITTAL), gradients
+            folder / "scan.nii",
+            scan,
+            centred_grid(scan.shape[:3], (1, 1, 4), cord.SAGITTAL),
+            gradients,
         )
         time, peak = measured_command("pcnlm", "--complex", path, "-o", folder / "out.nii.gz")
         size = f"{slices} slices ({scan.nbytes / 1e9:.2f} GB)"

@@ -25,7 +25,7 @@ def scaling(folder):
     small, large = (seconds(lambda root=root: plan_dataset(root, Selection())) for root in roots)
     peer = seconds(lambda: bids.BIDSLayout(roots[0]), 1)
     study = small_dataset(folder / "study", [str(n) for n in range(6)], bold=True)
-    measured_command("run", source, folder / "warm", "participant")
+    measured_command("run", study, folder / "warm", "participant")
     one, two, again = (
         measured_command(
             "run", study, folder / name, "participant", "--nprocs", count, "--omp-nthreads", "1"

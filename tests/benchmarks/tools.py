@@ -102,13 +102,13 @@ def save_plot(name, panels):
     """Write docs/images/NAME.png. A panel is (title, {label: (x, y)}, settings for Axes.set)."""
     from matplotlib.figure import Figure
 
-    figure = Figure((4 * len(panels), 3.4), dpi=85, layout="constrained")
+    figure = Figure((4 * len(panels) + 2, 3.4), dpi=85, layout="constrained")
     for axes, (title, lines, settings) in zip(figure.subplots(1, len(panels)), panels, strict=True):
         for label, (x, y) in lines.items():
             axes.plot(x, y, marker=".", label=label)
         axes.set(title=title, **settings)
         axes.grid(alpha=0.3)
-    axes.legend(fontsize=7)
+    axes.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1.02, 1))
     (DOCS / "images").mkdir(exist_ok=True)
     figure.savefig(DOCS / "images" / f"{name}.png", metadata={"Software": None})
     return f"![{', '.join(title for title, _, _ in panels)}](images/{name}.png)"

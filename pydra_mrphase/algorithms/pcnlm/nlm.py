@@ -66,31 +66,63 @@ def non_local_means(
 
     scale = np.sqrt(width.max())  # float32 could not hold the squares of some scanners' values
     is_complex = np.iscomplexobj(stack)
-    values = np.ascontiguousarray(stack / scale, np.complex64 if is_complex else np.float32)
-    values = values.view(np.float32)
-    rows, columns, count, channels = values.shape
+    values = np.empty(stack.shape, np.complex64 if is_complex else np.float32)
+    np.multiply(stack, float(1 / scale), out=values, casting="same_kind")
+    parts = values.view(np.float32)
+    rows, columns, count, channels = parts.shape
     width = np.maximum(width / scale**2, 1e-8) * (2 * beta * _PATCH_PIXELS * stack.shape[3])
     room = -columns % _STRIP + _SEARCH
 
-    mirrored = np.pad(values, [(1, 1), (1, 1), (0, 0), (0, 0)], "reflect")
     planes = np.zeros((count, rows + 2, channels, columns + 2 + room), np.float32)
-    planes[..., : columns + 2] = mirrored.transpose(2, 0, 3, 1)
+    present = _fill_planes(parts, planes)
     # A width of zero marks a pixel that takes no part.
-    maps = np.pad([width * values.any(axis=(2, 3)), guide], [(0, 0), (1, 1), (1, 1 + room)])
-    maps = maps.astype(np.float32)
+    maps = np.pad([width * present, guide], [(0, 0), (1, 1), (1, 1 + room)]).astype(np.float32)
 
-    starts = range(0, columns, _STRIP)
-    sums = np.zeros((count, rows + 2, channels + 1, planes.shape[3]), np.float32)
-    sums[:, :, :-1], sums[:, :, -1] = planes, 1  # each pixel's own weight
-    for start, part in zip(
-        starts, thread_map(lambda s: _strip(planes, maps, s), starts), strict=True
-    ):
-        sums[..., start : start + part.shape[3]] += part
-    sums = sums[:, 1:-1, :, 1 : columns + 1].transpose(1, 3, 0, 2)
-    means = np.ascontiguousarray(
-        sums[..., :-1] / sums[..., -1:] * values.any(axis=(2, 3), keepdims=True)
-    )
-    return np.asarray((means.view(np.complex64) if is_complex else means) * float(scale))
+    strips = -(-columns // _STRIP)
+    sums = np.zeros((strips, count, rows + 2, channels + 1, _LANES + _SEARCH), np.float32)
+    thread_map(lambda n: _sum_strip(planes, maps, n * _STRIP, sums[n]), range(strips))
+    _weighted_means(sums, present, scale, parts)
+    return values
+
+
+@kernel
+def _fill_planes(values: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    """Lay each repeat out with a mirrored border. Returns the pixels that are not all zero."""
+    rows, columns, count, channels = values.shape
+    present = np.zeros((rows, columns), np.bool_)
+    for row in range(-1, rows + 1):
+        i = max(0, min(abs(row), 2 * rows - 2 - row, rows - 1))
+        for column in range(-1, columns + 1):
+            j = max(0, min(abs(column), 2 * columns - 2 - column, columns - 1))
+            found = False
+            for n in range(count):
+                for c in range(channels):
+                    planes[n, row + 1, c, column + 1] = values[i, j, n, c]
+                    found |= values[i, j, n, c] != 0
+            present[i, j] = found
+    return present
+
+
+@kernel
+def _weighted_means(
+    sums: np.ndarray, present: np.ndarray, scale: float, values: np.ndarray
+) -> None:
+    """In place, with a weight of one for the pixel itself. A strip's sums reach into the next."""
+    rows, columns, count, channels = values.shape
+    for i in range(rows):
+        for j in range(columns):
+            strip, lane = j // _STRIP, j % _STRIP + 1
+            shared = strip > 0 and lane <= _SEARCH
+            for n in range(count):
+                gain = 0.0
+                for c in range(channels, -1, -1):
+                    total = sums[strip, n, i + 1, c, lane]
+                    if shared:
+                        total += sums[strip - 1, n, i + 1, c, lane + _STRIP]
+                    if c == channels:
+                        gain = scale * present[i, j] / (1 + total)
+                    else:
+                        values[i, j, n, c] = (values[i, j, n, c] + total) * gain
 
 
 @inlined
@@ -115,7 +147,7 @@ def _add_unpacked(packed: np.ndarray, start: int, total: np.ndarray) -> None:
 
 
 @kernel
-def _strip(planes: np.ndarray, maps: np.ndarray, start: int) -> np.ndarray:
+def _sum_strip(planes: np.ndarray, maps: np.ndarray, start: int, total: np.ndarray) -> None:
     """Weighted sums, and last the sum of weights, over the pairs whose left pixel is in a strip.
 
     A pair's weight serves both its pixels, so only offsets to the right are visited.
@@ -125,13 +157,12 @@ def _strip(planes: np.ndarray, maps: np.ndarray, start: int) -> np.ndarray:
     left, right = _aligned(size), _aligned(size)
     left_sums, right_sums = _aligned(sum_size), _aligned(sum_size)
     terms = _aligned((2 * _SEARCH + 1) * rows * 2 * _LANES)
-    total = np.zeros((count, rows, channels + 1, _LANES + _SEARCH), np.float32)
+    arrays = (left, right, left_sums, right_sums, terms)
     _pack(planes, start, left)
     for dx in range(_SEARCH + 1):
         _pack(planes, start + dx, right)
         _exponent_terms(maps, start, dx, terms.reshape(-1, rows, 2, _LANES))
         right_sums[:] = 0
-        arrays = (left, right, left_sums, right_sums, terms)
         for first in range(count):
             for second in range(count):
                 lowest = -_SEARCH if dx else (0 if second > first else 1)
@@ -142,7 +173,6 @@ def _strip(planes: np.ndarray, maps: np.ndarray, start: int) -> np.ndarray:
                         _accumulate(arrays, rows, channels, first, second, dy)
         _add_unpacked(right_sums, dx, total)
     _add_unpacked(left_sums, 0, total)
-    return total
 
 
 @kernel

@@ -18,6 +18,7 @@ _STEEPEST = 2.0  # radians a voxel; noise could carry a steeper step past π
 _ROUNDS = 6
 _GAP_VOXELS = 1.5
 _THRESHOLDS = 30
+_BLOCK = 4096  # rows of the design whose float64 copy stays in the cache
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -229,7 +230,11 @@ def _robust_fit(steps: _Steps) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _normal(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.asarray((design * weights[:, None].astype(float)).T @ design)
+    normal = np.zeros((design.shape[1],) * 2)
+    for start in range(0, len(design), _BLOCK):
+        rows = design[start : start + _BLOCK].astype(float)
+        normal += (rows.T * weights[start : start + _BLOCK]) @ rows
+    return normal
 
 
 def _solve(design: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
