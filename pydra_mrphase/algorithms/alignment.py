@@ -36,7 +36,6 @@ class Alignment:
 
     transform: np.ndarray
     registered: bool
-    unregistered_score: float
     scores: dict[str, float]
 
     @property
@@ -69,7 +68,7 @@ def align_fieldmap(
     pose, score = fits["stated"]
     keep = register and score > (1 + _REGISTRATION_GAIN) * unmoved
     transform = match.transform(pose) if keep else np.eye(4)
-    return Alignment(transform, keep, unmoved, {name: fit[1] for name, fit in fits.items()})
+    return Alignment(transform, keep, {name: fit[1] for name, fit in fits.items()})
 
 
 class _Match:

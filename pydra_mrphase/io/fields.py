@@ -11,14 +11,13 @@ from pydra_mrphase.io.notes import Notes
 from pydra_mrphase.io.sidecar import Sidecar
 
 HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / math.tau, "t": PROTON_HZ_PER_TESLA}
-FIELD_UNITS = tuple(HZ_PER_UNIT)
 
 _SPELLINGS = {"hertz": "hz", "tesla": "t", "rad/sec": "rad/s", "rads/s": "rad/s"}
 _LARGEST_HZ = 20_000
 
 
 def field_units(sidecar: Sidecar) -> str | None:
-    """The sidecar's ``Units`` as one of ``FIELD_UNITS``; None for any other."""
+    """The sidecar's ``Units`` as a key of ``HZ_PER_UNIT``; None for any other."""
     stated = (sidecar.text("Units") or "").lower().replace(" ", "")
     stated = _SPELLINGS.get(stated, stated)
     return stated if stated in HZ_PER_UNIT else None

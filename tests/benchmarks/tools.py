@@ -7,7 +7,6 @@ import os
 import subprocess
 import sys
 import time
-import tracemalloc
 from pathlib import Path
 
 from pydra_mrphase.cli import main
@@ -39,15 +38,6 @@ def seconds(function, repeats=3):
         function()
         times.append(time.perf_counter() - start)
     return min(times[1:])
-
-
-def allocated(function):
-    """The peak of what a call allocates through Python, numpy and numba, in bytes."""
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def resident_growth(function):
