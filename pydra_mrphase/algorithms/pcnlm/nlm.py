@@ -68,7 +68,7 @@ def non_local_means(
     is_complex = np.iscomplexobj(stack)
     values = np.empty(stack.shape, np.complex64 if is_complex else np.float32)
     np.multiply(stack, float(1 / scale), out=values, casting="same_kind")
-    parts = values.view(np.float32)
+    parts: np.ndarray = values.view(np.float32)
     rows, columns, count, channels = parts.shape
     width = np.maximum(width / scale**2, 1e-8) * (2 * beta * _PATCH_PIXELS * stack.shape[3])
     room = -columns % _STRIP + _SEARCH
