@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import ndimage
 
+from pydra_mrphase.algorithms.constants import SD_PER_MAD
 from pydra_mrphase.errors import InputError
 from pydra_mrphase.threads import split_range, thread_map
 
@@ -66,6 +67,15 @@ def sample(values: np.ndarray, size: int = 200_000) -> np.ndarray:
     return np.asarray(flat[np.random.default_rng(0).integers(flat.size, size=size)])
 
 
+def robust_sd(deviations: np.ndarray) -> float:
+    """The standard deviation of values about zero, unmoved by outliers; 0 if there are none.
+
+    >>> robust_sd(np.array([-1.0, 1.0, 500.0]))
+    1.4826
+    """
+    return float(SD_PER_MAD * np.median(np.abs(deviations))) if deviations.size else 0.0
+
+
 def noise_deviation(values: np.ndarray, mask: np.ndarray) -> float:
     """The deviation of the noise on smooth values, from second differences within a mask.
 
@@ -77,7 +87,7 @@ def noise_deviation(values: np.ndarray, mask: np.ndarray) -> float:
         bends = np.diff(np.moveaxis(values, axis, 0), 2, axis=0)
         bends = sample(bends[inside[2:] & inside[1:-1] & inside[:-2]])
         if bends.size:
-            estimates.append(1.4826 * np.median(np.abs(bends)) / np.sqrt(6))
+            estimates.append(robust_sd(bends) / np.sqrt(6))
     return float(min(estimates, default=0))
 
 

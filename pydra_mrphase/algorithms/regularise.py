@@ -6,7 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from pydra_mrphase.algorithms.arrays import blur, finite, masked_blur, nearest_fill, noise_deviation
+from pydra_mrphase.algorithms.arrays import (
+    blur,
+    finite,
+    masked_blur,
+    nearest_fill,
+    noise_deviation,
+    robust_sd,
+)
+from pydra_mrphase.algorithms.constants import SD_PER_MAD
 from pydra_mrphase.declare import check, option
 
 _SPIKE_DEVIATIONS = 5
@@ -78,7 +86,7 @@ def _despiked(field: np.ndarray, mask: np.ndarray, noise: float) -> np.ndarray:
         around = padded[at[..., 0], at[..., 1], at[..., 2]]
         middle = _median(around)
         # Beside a cavity the field is steep, so its neighbours differ as much as the voxel does.
-        spread = np.maximum(1.4826 * _median(np.abs(around - middle[:, None])), floor)
+        spread = np.maximum(SD_PER_MAD * _median(np.abs(around - middle[:, None])), floor)
         spikes = np.abs(around[:, 13] - middle) > _SPIKE_DEVIATIONS * spread
         result[tuple(batch[spikes].T)] = middle[spikes]
     return result
@@ -106,6 +114,6 @@ def _smoothed(field: np.ndarray, weights: np.ndarray, sigma: np.ndarray) -> np.n
         smooth -= inward * masked_blur(np.pad(steps, widen), np.pad(pairs, widen), sigma)
     # Beside a cavity the peak is too sharp for that. Give back what stands far above the noise.
     lost = masked_blur(field - smooth, weights, sigma)
-    usual = 1.4826 * np.median(np.abs(lost[weights > 0.5])) + 1e-6
+    usual = robust_sd(lost[weights > 0.5]) + 1e-6
     evidence = np.abs(lost) * np.sqrt(coverage) * weights / usual
     return np.asarray(smooth + 2 * lost * np.clip(evidence / 5 - 1, 0, 1), np.float32)

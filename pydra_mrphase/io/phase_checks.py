@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from pydra_mrphase.algorithms.arrays import sample
 from pydra_mrphase.errors import InputError
 from pydra_mrphase.io.nifti import Image
 from pydra_mrphase.io.phase_units import CONVENTIONS
@@ -13,7 +14,10 @@ _SAMPLE_VOXELS = 500_000
 
 def refuse_swapped(magnitude: Image, phase: Image) -> None:
     """Raise an InputError where the two files are swapped, or are the same image."""
-    values, other = (np.nan_to_num(_sample(i.data), posinf=0, neginf=0) for i in (magnitude, phase))
+    values, other = (
+        np.nan_to_num(sample(i.data, _SAMPLE_VOXELS), posinf=0, neginf=0)
+        for i in (magnitude, phase)
+    )
     low, high = float(values.min()), float(values.max())
     # Interpolation can leave a magnitude image slightly negative, but not by this much.
     signed = low < -0.2 * high and np.mean(values < 0.2 * low) > 0.005
@@ -66,8 +70,3 @@ def _central_signal(magnitude: np.ndarray | None, phase: np.ndarray) -> np.ndarr
     block = tuple(slice(max(0, n // 2 - reach), n // 2 + reach) for n in phase.shape)
     signal = np.exp(1j * np.nan_to_num(phase[block]))
     return np.asarray(signal if magnitude is None else signal * magnitude[block])
-
-
-def _sample(data: np.ndarray) -> np.ndarray:
-    flat = data.ravel(order="K")
-    return flat[:: 1 + 2 * (flat.size // (2 * _SAMPLE_VOXELS))]

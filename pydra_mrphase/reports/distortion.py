@@ -8,7 +8,7 @@ from pydra_mrphase.algorithms.arrays import sample
 from pydra_mrphase.algorithms.fieldmap import MeasuredField
 from pydra_mrphase.algorithms.regularise import FieldmapOptions
 from pydra_mrphase.io.grid import Grid
-from pydra_mrphase.reports.figures import Row, bright_limits, montage, signed_limits
+from pydra_mrphase.reports.figures import Row, bright_limits, montage, signed_limits, signed_row
 from pydra_mrphase.reports.section import Section
 from pydra_mrphase.reports.unwrapping import unwrapper_in_words
 
@@ -74,13 +74,7 @@ def unwarp_section(
     rows = [
         Row("Before", before, limits, outline=outline),
         Row("After", after, limits, outline=outline),
-        Row(
-            "Shift",
-            np.where(tissue, shift, np.nan),
-            signed_limits(shift[tissue]),
-            "RdBu_r",
-            "voxels",
-        ),
+        signed_row("Shift", shift, tissue, "voxels"),
     ]
     caption = "The EPI before and after unwarping."
     facts = {"Acquisition": acquisition}

@@ -46,6 +46,11 @@ def signed_limits(values: np.ndarray, percentile: float = 99) -> tuple[float, fl
     return -(reach or 1.0), reach or 1.0
 
 
+def signed_row(label: str, volume: np.ndarray, mask: np.ndarray, units: str) -> Row:
+    """Values within a mask, from blue through white at zero to red."""
+    return Row(label, np.where(mask, volume, np.nan), signed_limits(volume[mask]), "RdBu_r", units)
+
+
 def montage(
     rows: Sequence[Row], grid: Grid, focus: np.ndarray | None = None, plane: int | None = None
 ) -> str:

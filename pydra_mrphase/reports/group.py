@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from pydra_mrphase.algorithms.constants import SD_PER_MAD
 from pydra_mrphase.io.atomic import write_tsv
 from pydra_mrphase.reports.pages import render
 
@@ -70,7 +71,7 @@ def _mark_outliers(rows: Sequence[GroupRow], column: Column) -> None:
     middle = statistics.median(values.values())
     distances = {n: abs(value - middle) for n, value in values.items()}
     # Where most values are equal their median distance is zero, and the mean has to serve.
-    spread = 1.4826 * statistics.median(distances.values()) or 1.2533 * statistics.fmean(
+    spread = SD_PER_MAD * statistics.median(distances.values()) or 1.2533 * statistics.fmean(
         distances.values()
     )
     for n, distance in distances.items():

@@ -4,7 +4,7 @@ import numpy as np
 
 from pydra_mrphase.algorithms.arrays import wrap
 from pydra_mrphase.io import Grid
-from pydra_mrphase.reports.figures import Row, montage, signed_limits
+from pydra_mrphase.reports.figures import Row, montage, signed_row
 from pydra_mrphase.reports.section import Section
 
 
@@ -25,13 +25,7 @@ def unwrap_section(
 ) -> Section:
     rows = [
         Row("Wrapped", wrap(wrapped), (-np.pi, np.pi), units="rad"),
-        Row(
-            "Unwrapped",
-            np.where(mask, unwrapped, np.nan),
-            signed_limits(unwrapped[mask]),
-            "RdBu_r",
-            "rad",
-        ),
+        signed_row("Unwrapped", unwrapped, mask, "rad"),
         Row("Quality", quality, (0, 1), "viridis", ""),
     ]
     return Section(

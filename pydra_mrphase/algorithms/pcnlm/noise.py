@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pydra_mrphase.algorithms.arrays import masked_blur, sample
+from pydra_mrphase.algorithms.arrays import masked_blur, robust_sd, sample
 
 _MAP_PIXELS = 4
 
@@ -12,7 +12,7 @@ def pseudo_residual_sigma(images: np.ndarray) -> float:
     residuals, valid = _pseudo_residuals(images)
     values = sample(residuals[valid])
     channels = np.concatenate([values.real, values.imag]) if np.iscomplexobj(values) else values
-    return float(1.4826 * np.median(np.abs(channels))) if values.size else 0.0
+    return robust_sd(channels)
 
 
 def noise_map(images: np.ndarray) -> np.ndarray:

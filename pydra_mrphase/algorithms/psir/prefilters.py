@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
+from pydra_mrphase.algorithms.arrays import robust_sd
+
 _SLOPE_WINDOW = 5
 _WAVELET, _LEVELS, _EM_ITERATIONS = "sym4", 3, 8
 _SHIFTS = ((0, 0), (1, 1), (2, 3), (3, 2))
@@ -31,8 +33,8 @@ def _denoised(image: np.ndarray) -> np.ndarray:
     total = np.zeros(image.shape)
     for x, y in _SHIFTS:
         bands = pywt.wavedec2(np.pad(image, [(x, 0), (y, 0)], "reflect"), _WAVELET, level=levels)
-        finest = np.abs(bands[-1][2])
-        noise = (np.median(finest[finest > 0]) / 0.6745) ** 2 if finest.any() else 0
+        finest = bands[-1][2]
+        noise = robust_sd(finest[finest != 0]) ** 2
         parents = [None, None, None]
         for level in range(1, levels + 1):
             children = bands[level]

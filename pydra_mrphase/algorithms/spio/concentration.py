@@ -6,7 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from pydra_mrphase.algorithms.arrays import bounding_box, box_sum, finite, same_shape, wrap
+from pydra_mrphase.algorithms.arrays import (
+    bounding_box,
+    box_sum,
+    finite,
+    robust_sd,
+    same_shape,
+    wrap,
+)
 from pydra_mrphase.algorithms.constants import GAMMA, MU_0
 from pydra_mrphase.algorithms.masks import signal_mask
 from pydra_mrphase.algorithms.spio.perturber import Perturber
@@ -218,7 +225,7 @@ def _robust_fit(steps: _Steps) -> tuple[np.ndarray, np.ndarray]:
     for _ in range(_ROUNDS):
         predicted = steps.design @ values
         misfit = wrap(steps.measured - predicted)
-        scale = 1.4826 * np.median(np.abs(misfit * np.sqrt(steps.weights))) + 0.02
+        scale = robust_sd(misfit * np.sqrt(steps.weights)) + 0.02
         trusted = np.clip(1 - steps.weights * (misfit / (5 * scale)) ** 2, 0, 1) ** 2
         weights = steps.weights * trusted * (np.abs(predicted) < _STEEPEST)
         if np.count_nonzero(weights) < 3 * len(values):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pydra_mrphase.algorithms.arrays import finite
+from pydra_mrphase.algorithms.arrays import finite, robust_sd
 
 _BLOCK = 8
 _MOST_VOXELS = 300_000
@@ -91,4 +91,4 @@ def _grain(blocks: np.ndarray) -> float:
     bends = np.diff(np.diff(blocks, 2, axis=1), 2, axis=2)
     lowest = np.lib.stride_tricks.sliding_window_view(blocks, (3, 3), (1, 2)).min(axis=(3, 4))
     bends = bends[lowest > 0.15 * np.percentile(blocks, 99)]
-    return float(1.4826 * np.median(np.abs(bends)) / 6) if bends.size else 0.0
+    return robust_sd(bends) / 6

@@ -10,6 +10,7 @@ from pydra_mrphase.algorithms.arrays import (
     finite,
     masked_blur,
     phasor,
+    robust_sd,
     wrap,
 )
 from pydra_mrphase.algorithms.masks import fill_holes, largest_part
@@ -57,7 +58,7 @@ def _hot_patches(phase: np.ndarray, weights: np.ndarray, order: int) -> np.ndarr
         # Past a quarter turn the sign may have wrapped, so all that counts as heat.
         smooth = masked_blur(phasor(residual), weights, 1.5)
         rise = np.where(smooth.real > 0, np.angle(smooth), np.pi / 2) * inside
-        spread = 1.4826 * np.median(np.abs(rise[inside & ~heated])) + 1e-3
+        spread = robust_sd(rise[inside & ~heated]) + 1e-3
         peak = float((rise * interior).max())
         if peak < _SIGNIFICANCE * spread:
             break

@@ -11,7 +11,7 @@ from pydra_mrphase.algorithms.masks import signal_mask
 from pydra_mrphase.algorithms.thermometry.background import BackgroundModel
 from pydra_mrphase.algorithms.thermometry.heated import find_heated
 from pydra_mrphase.algorithms.thermometry.selection import ORDERS, choose_model
-from pydra_mrphase.algorithms.unwrap import UnwrapOptions, unwrap_phase
+from pydra_mrphase.algorithms.unwrap import UnwrapOptions, count_discontinuities, unwrap_phase
 from pydra_mrphase.declare import check, option
 from pydra_mrphase.errors import InputError
 
@@ -188,18 +188,10 @@ def _shifts(
             background = model.from_gradient(phase)
         # The frame before says how many turns there are, so only what changed since can wrap.
         shift = snap(phase - background, previous)
-        if _has_wraps(shift, tissue):
+        if np.ptp(shift * tissue) > np.pi and count_discontinuities(shift, tissue):
             unwrapped = unwrap_phase(wrap(shift), mask=tissue, method=unwrap)
             shift = unwrapped - 2 * np.pi * np.rint(
                 np.median((unwrapped - shift)[known]) / (2 * np.pi)
             )
         previous = np.where(np.abs(shift) > 1, shift, 0) * tissue
         yield shift
-
-
-def _has_wraps(phase: np.ndarray, mask: np.ndarray) -> bool:
-    if np.ptp(phase * mask) < np.pi:
-        return False
-    return any(
-        (np.abs(np.diff(np.where(mask, phase, np.nan), axis=a)) > np.pi).any() for a in range(3)
-    )

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pydra_mrphase.algorithms.arrays import by_slabs, phasor
+from pydra_mrphase.algorithms.arrays import by_slabs, phasor, robust_sd
 from pydra_mrphase.algorithms.unwrap.lattice import UNITS_PER_RADIAN, Lattice
 
 _VOXEL = np.dtype([("phase", np.int16), ("strength", np.uint8)])
@@ -27,7 +27,7 @@ def phase_noise(lattice: Lattice) -> float:
         at = centres[(strength[centres - stride] > 0) & (strength[centres + stride] > 0)]
         if at.size > 20:
             bends = phase[at - stride] + phase[at + stride] - 2 * phase[at]
-            estimates.append(1.4826 * np.median(np.abs(bends / UNITS_PER_RADIAN)) / np.sqrt(6))
+            estimates.append(robust_sd(bends / UNITS_PER_RADIAN) / np.sqrt(6))
     return float(min(estimates, default=0))
 
 
