@@ -10,6 +10,7 @@ from tests.benchmarks.tools import measured_command, mrphase, real_data, seconds
 from tests.helpers import load, rms, sidecar
 
 TIMES = [0.00492, 0.00738]
+CODES = ("i", "i-", "j", "j-", "k", "k-")
 
 
 def write_fieldmap(folder, grid, **keys):
@@ -31,9 +32,12 @@ def simulation(folder):
         phase, magnitude = write_fieldmap(folder, map_grid)
         mrphase("fieldmap", "--phase", phase, "--magnitude", magnitude, "-o", folder / "f.nii")
         points = world_points(map_grid)
-        row = [size, rms((load(folder / "f.nii") - head.field(points))[head.brain(points) > 0.5])]
+        field = head.field(points)
+        write_scan(folder / "true.nii", field, map_grid)
+        error = rms((load(folder / "f.nii") - field)[head.brain(points) > 0.5])
+        found = {"f.nii": [size, "Measured", error], "true.nii": [size, "True", 0]}
         brain = head.brain(world_points(grid)) > 0.5
-        for code in ("i", "i-", "j", "j-", "k", "k-"):
+        for code in CODES:
             truth, acquired = (
                 epi.diffusion_series(epi.distorted_shares(grid, code, t), epi.gradient_table(1))[
                     ..., 0
@@ -43,15 +47,14 @@ def simulation(folder):
             path = write_scan(
                 folder / "e.nii", acquired, grid, PhaseEncodingDirection=code, TotalReadoutTime=0.04
             )
-            maps = ["--fieldmap", folder / "f.nii", "--fieldmap-magnitude", magnitude]
-            mrphase("unwarp", "--epi", path, *maps, "-o", folder / "u.nii")
-            row.append(
-                rms((load(folder / "u.nii") - truth)[brain]) / rms((acquired - truth)[brain])
-            )
-        rows.append(row)
-    return table(
-        ["Voxel (mm)", "Field error (Hz)", "`i`", "`i-`", "`j`", "`j-`", "`k`", "`k-`"], rows
-    )
+            for name, row in found.items():
+                maps = ["--fieldmap", folder / name, "--fieldmap-magnitude", magnitude]
+                mrphase("unwarp", "--epi", path, *maps, "-o", folder / "u.nii")
+                row.append(
+                    rms((load(folder / "u.nii") - truth)[brain]) / rms((acquired - truth)[brain])
+                )
+        rows += found.values()
+    return table(["Voxel (mm)", "Field", "Its error (Hz)", *(f"`{c}`" for c in CODES)], rows)
 
 
 def real(folder):
