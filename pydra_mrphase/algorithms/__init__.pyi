@@ -8,6 +8,7 @@ from .masks import signal_mask as signal_mask
 from .motion import correct_motion as correct_motion
 from .pcnlm import pcnlm_filter as pcnlm_filter
 from .pcnlm import reconstruct_slice as reconstruct_slice
+from .pileup import estimate_pileup as estimate_pileup
 from .psir import restore_polarity as restore_polarity
 from .regularise import regularise_field as regularise_field
 from .spio import fit_spio as fit_spio

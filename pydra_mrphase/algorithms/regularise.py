@@ -53,8 +53,8 @@ def regularise_field(
         field = _despiked(field, mask, noise_deviation(field, mask))
     if options.smooth_mm:
         sigma = options.smooth_mm / np.asarray(voxel_size)
-        field = nearest_fill(_smoothed(field, weights, sigma), mask, voxel_size)[0]
-        trust = (3 * weights).clip(max=1)
+        field, trust = _widened(_smoothed(field, weights, sigma), (3 * weights).clip(max=1))
+        field = nearest_fill(field, trust > 0, voxel_size)[0]
         filled = field
         for _ in range(5):
             filled = trust * field + (1 - trust) * ndimage.gaussian_filter(filled, 1.25 * sigma)
@@ -74,6 +74,18 @@ def extrapolate(field: np.ndarray, known: np.ndarray, voxel_size: Sequence[float
         blurred = masked_blur(result, np.ones_like(result), width / np.asarray(voxel_size))
         result += (blurred - result) * np.clip((distance - start) / (stop - start), 0, 1)
     return result
+
+
+def _widened(field: np.ndarray, trust: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The field and its trust, with the values at the tissue's edge held for one more voxel.
+
+    Blurring there would turn a peak back at once, and make a fold where tissue was stretched.
+    """
+    cross = ndimage.generate_binary_structure(3, 1)
+    wider = ndimage.maximum_filter(trust, footprint=cross)
+    total, weight = (ndimage.convolve(values, cross) for values in (field * trust, trust))
+    around = total / np.maximum(weight, 1e-20)
+    return around + (field - around) * trust / np.maximum(wider, 1e-20), wider
 
 
 def _despiked(field: np.ndarray, mask: np.ndarray, noise: float) -> np.ndarray:

@@ -40,20 +40,13 @@ def displacement_field(shift: np.ndarray, axis: int, affine: np.ndarray) -> np.n
     return np.asarray(shift[..., None, None] * direction, np.float32)
 
 
-def tissue_weights(magnitude: np.ndarray) -> np.ndarray:
-    """``tissue`` for ``unwarp``, from an undistorted magnitude on the EPI's grid."""
-    typical = np.median(
-        magnitude[magnitude > 0.1 * np.percentile(magnitude, 99)] if magnitude.any() else 1
-    )
-    return np.asarray((magnitude / typical).clip(0.02, 1), np.float32)
-
-
 def unwarp(
     epi: np.ndarray,
     shift: np.ndarray,
     axis: int,
     modulate: bool = True,
-    tissue: np.ndarray | None = None,
+    brightness: np.ndarray | None = None,
+    gain: np.ndarray | None = None,
     out: np.ndarray | None = None,
     progress: Counter | None = None,
 ) -> np.ndarray:
@@ -62,14 +55,15 @@ def unwarp(
     A corrected voxel gets all the signal recorded between the shifted places of its two faces,
     from a cubic spline through the running sum. That conserves signal, and does not alias where
     the image was stretched. Where it folded, the voxels that overlap share their signal, in
-    proportion to ``tissue`` if given. Without ``modulate``, the spline is simply sampled.
+    proportion to ``brightness`` if given; ``gain`` multiplies the result. ``estimate_pileup`` finds
+    both. Without ``modulate``, the spline is simply sampled.
 
     What lies beyond the image is zero. ``out`` may be ``epi`` itself.
     """
     if epi.ndim not in (3, 4):
         raise InputError(f"the EPI has shape {epi.shape}. Give a 3D or 4D image.")
     series = epi if epi.ndim == 4 else epi[..., None]
-    same_shape(series[..., 0], shift=shift, tissue=tissue)
+    same_shape(series[..., 0], shift=shift, brightness=brightness, gain=gain)
     if not np.isfinite(shift).all():
         raise InputError("the field holds NaN or infinite values. Extrapolate it first.")
     _require_length(shift, axis)
@@ -81,12 +75,14 @@ def unwarp(
     shift = np.ascontiguousarray(shift.transpose(order), np.float32)
     length = shift.shape[1]
     if modulate:
-        positions = _faces(shift)
-        density = np.ones_like(shift) if tissue is None else tissue.transpose(order) + 1e-3
+        positions = recorded_faces(shift)
+        density = np.ones_like(shift) if brightness is None else brightness.transpose(order) + 1e-6
         scale = _shares(positions, np.ascontiguousarray(density, np.float32))
     else:
         positions = shift + np.arange(length, dtype=np.float32)[:, None]
         scale = (np.abs(positions - (length - 1) / 2) <= length / 2).astype(np.float32)
+    if gain is not None:
+        scale *= gain.transpose(order)
     first, weights = _spline_taps(positions, length if modulate else length - 1)
 
     def unwarp_volume(n: int) -> None:
@@ -103,8 +99,8 @@ def _require_length(shift: np.ndarray, axis: int) -> None:
         raise InputError("the phase-encoding axis is one voxel long. Check PhaseEncodingDirection.")
 
 
-def _faces(shift: np.ndarray) -> np.ndarray:
-    """Where the faces between voxels were recorded; the image runs from 0 to its length."""
+def recorded_faces(shift: np.ndarray) -> np.ndarray:
+    """Where the faces between voxels were recorded, along axis 1, from 0 to the image's length."""
     padded = np.pad(shift, [(0, 0), (1, 1), (0, 0)], "reflect", reflect_type="odd")
     places = np.arange(shift.shape[1] + 1, dtype=np.float32)[:, None]
     return np.asarray((padded[:, 1:] + padded[:, :-1]) / 2 + places)

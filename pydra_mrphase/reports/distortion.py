@@ -67,6 +67,7 @@ def unwarp_section(
     anatomy: np.ndarray | None,
     alignment: Alignment | None,
     acquisition: str,
+    pileup: bool,
     measures: dict[str, float | None],
 ) -> Section:
     outline = None if anatomy is None else _contour(anatomy)
@@ -79,6 +80,8 @@ def unwarp_section(
     caption = "The EPI before and after unwarping."
     facts = {"Acquisition": acquisition}
     methods = "EPI distortion was corrected along the phase-encoding axis by cubic interpolation."
+    if pileup:
+        methods += " Signal that had piled up was shared by the brightness of the tissue around it."
     if alignment is not None:
         caption += " The red contour is the field map's magnitude, which is not distorted."
         scores = ", ".join(f"{name} {score:.3f}" for name, score in alignment.scores.items())

@@ -8,6 +8,7 @@ import numpy as np
 from pydra_mrphase import progress
 from pydra_mrphase.algorithms import unwarping
 from pydra_mrphase.algorithms.masks import signal_mask
+from pydra_mrphase.algorithms.pileup import estimate_pileup
 from pydra_mrphase.algorithms.resample import field_on_grid, resample
 from pydra_mrphase.declare import NiftiPath, option, required
 from pydra_mrphase.errors import InputError
@@ -35,6 +36,7 @@ class UnwarpOptions(EpiAcquisition):
 
     register: bool = option(False, "Register the field map rigidly, if that improves the match.")
     jacobian: bool = option(True, "Restore the brightness of stretched and compressed tissue.")
+    pileup: bool = option(True, "Share piled-up signal by the brightness around it, not evenly.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,12 +71,12 @@ def unwarp_file(inputs: Inputs, results: Results) -> Outputs:
     axis = unwarping.pe_axis(direction)[0]
     shift = unwarping.voxel_shift(field, direction, distorted.readout_time)
 
-    how = (
-        shift,
-        axis,
-        inputs.jacobian,
-        None if anatomy is None else unwarping.tissue_weights(anatomy),
-    )
+    brightness = gain = None
+    if inputs.jacobian and inputs.pileup:
+        measured = None if anatomy is None else np.where(covered, anatomy, np.nan)
+        pileup = estimate_pileup(distorted.reference, shift, axis, measured)
+        brightness, gain = pileup.brightness, pileup.gain
+    how = (shift, axis, inputs.jacobian, brightness, gain)
     after = unwarping.unwarp(distorted.reference, *how)
     magnitude_only = epi.data.min() >= 0
     unwarping.unwarp(epi.data, *how, out=epi.data, progress=progress.counter("Unwarping"))
@@ -98,6 +100,7 @@ def unwarp_file(inputs: Inputs, results: Results) -> Outputs:
         anatomy=None if anatomy is None else anatomy * covered,
         alignment=alignment,
         acquisition=f"phase encoding {direction}, readout time {distorted.readout_time:.4g} s",
+        pileup=gain is not None,
         measures={
             "Shift, 99th percentile (voxels)": float(np.percentile(np.abs(shift[tissue]), 99)),
             "Folded tissue (%)": 100 * folded_share,

@@ -35,7 +35,13 @@ def simulation(folder):
         field = head.field(points)
         write_scan(folder / "true.nii", field, map_grid)
         error = rms((load(folder / "f.nii") - field)[head.brain(points) > 0.5])
-        found = {"f.nii": [size, "Measured", error], "true.nii": [size, "True", 0]}
+        anatomy = ("--fieldmap-magnitude", magnitude)
+        found = {
+            ("f.nii", *anatomy): [size, "Measured", error],
+            ("f.nii",): [size, "Measured, no magnitude", error],
+            ("f.nii", "--no-pileup"): [size, "Measured, `--no-pileup`", error],
+            ("true.nii", *anatomy): [size, "True", 0],
+        }
         brain = head.brain(world_points(grid)) > 0.5
         for code in CODES:
             truth, acquired = (
@@ -47,8 +53,8 @@ def simulation(folder):
             path = write_scan(
                 folder / "e.nii", acquired, grid, PhaseEncodingDirection=code, TotalReadoutTime=0.04
             )
-            for name, row in found.items():
-                maps = ["--fieldmap", folder / name, "--fieldmap-magnitude", magnitude]
+            for (name, *flags), row in found.items():
+                maps = ["--fieldmap", folder / name, *flags]
                 mrphase("unwarp", "--epi", path, *maps, "-o", folder / "u.nii")
                 row.append(
                     rms((load(folder / "u.nii") - truth)[brain]) / rms((acquired - truth)[brain])

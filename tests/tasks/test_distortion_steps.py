@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
+from pydra_mrphase.algorithms import field_from_echoes, regularise_field
 from pydra_mrphase.phantoms import epi, head
 from pydra_mrphase.phantoms.sampling import centred_grid, world_points
 from tests.helpers import ORIENTATIONS, edit_sidecar, in_world, load, restored, rms, save, sidecar
@@ -26,24 +27,32 @@ def pair(tmp_path):
     }
 
 
+@pytest.fixture(scope="module")
+def measured_fieldmap(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fieldmap")
+    grid, times = centred_grid((64, 76, 60), 2.7), [0.00492, 0.00738]
+    echoes = head.gradient_echo(grid, times, snr=30)
+    magnitude = np.abs(echoes)
+    found = field_from_echoes(np.angle(echoes), times, magnitude, voxel_size=grid.voxel_size)
+    field = regularise_field(found.field, found.mask, grid.voxel_size, magnitude[..., 0])
+    return {
+        name: save(folder / f"{name}.nii", *restored(data, grid.affine, ORIENTATIONS[29]))
+        for name, data in (("fieldmap", field), ("fieldmap_magnitude", magnitude[..., 0]))
+    }
+
+
 @pytest.mark.parametrize("code", ["i", "i-", "j", "j-", "k", "k-"])
-def test_every_code_with_the_two_images_stored_differently(mrphase, tmp_path, code):
-    axes = np.array([[0, 0, -1], [1, 0, 0], [0, -1, 0]])
-    grid = centred_grid((50, 42, 42), 4, axes)
+def test_every_code_with_the_two_images_stored_differently(
+    mrphase, tmp_path, measured_fieldmap, code
+):
+    grid = centred_grid((66, 50, 56), 3, np.array([[0, 0, -1], [1, 0, 0], [0, -1, 0]]))
     truth, acquired = (
         epi.diffusion_series(epi.distorted_shares(grid, code, time), epi.gradient_table(1))[..., 0]
-        for time in (0, 0.08)
+        for time in (0, 0.04)
     )
-    fine = centred_grid((64, 76, 60), 2.7)
-    stored = restored(head.field(world_points(fine)), fine.affine, ORIENTATIONS[29])
-    files = {
-        "epi": save(tmp_path / "e.nii", acquired, grid.affine),
-        "fieldmap": save(tmp_path / "f.nii", *stored),
-    }
-    out = mrphase("unwarp", **files, pe_dir=code, readout_time=0.08, o=tmp_path / "out.nii")
-    # Voxels this coarse cannot follow the field beside the cavities; the benchmark covers that.
-    points = world_points(grid)
-    brain = (head.brain(points) > 0.5) & (points[2] > 0)
+    files = {"epi": save(tmp_path / "e.nii", acquired, grid.affine), **measured_fieldmap}
+    out = mrphase("unwarp", **files, pe_dir=code, readout_time=0.04, o=tmp_path / "out.nii")
+    brain = head.brain(world_points(grid)) > 0.5
     assert rms((load(out) - truth)[brain]) < 1 / 3 * rms((acquired - truth)[brain])
 
 
@@ -89,15 +98,22 @@ def test_units_of_the_field(mrphase, tmp_path, pair, units, factor):
     assert load(tmp_path / "out_voxel_shift.nii.gz").mean() == pytest.approx(-1.5, abs=1e-3)
 
 
-def test_folding_and_poor_coverage_are_reported(mrphase, tmp_path, pair):
-    field = nib.load(pair["fieldmap"])
-    folding = 150 * np.sin(np.arange(30) / 2)[:, None] * np.ones((24, 30, 5))
-    save(pair["fieldmap"], folding, field.affine, Units="Hz")
+def test_folding_is_reported(mrphase, tmp_path, pair):
+    folding = 150 * np.sin(np.arange(30) / 2)[:, None] * np.ones((24, 30, 10))
+    save(pair["fieldmap"], folding, nib.load(pair["fieldmap"]).affine, Units="Hz")
     out = mrphase("unwarp", **pair, o=tmp_path / "out.nii")
     assert "folded" in mrphase.err
+    assert sidecar(out)["FoldedVoxels"] == load(tmp_path / "out_folded.nii.gz").sum() > 0
+    even = mrphase("unwarp", **pair, no_pileup=True, o=tmp_path / "even.nii")
+    assert rms(load(even) - load(out)) > 0.01
+
+
+def test_poor_coverage_is_reported(mrphase, tmp_path, pair):
+    field = nib.load(pair["fieldmap"])
+    save(pair["fieldmap"], field.get_fdata()[..., :5], field.affine, Units="Hz")
+    out = mrphase("unwarp", **pair, o=tmp_path / "out.nii")
     assert "does not cover" in mrphase.err
     assert sidecar(out)["UncoveredFraction"] == pytest.approx(0.5, abs=0.02)
-    assert sidecar(out)["FoldedVoxels"] == load(tmp_path / "out_folded.nii.gz").sum() > 0
 
 
 def test_bad_input_gets_one_message_and_no_output(mrphase, tmp_path, pair):
