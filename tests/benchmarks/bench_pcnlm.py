@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import numpy as np
 from dipy.denoise.localpca import mppca
@@ -97,16 +98,29 @@ def tensors(_):
     )
 
 
+def in_turn(*calls):
+    """The best time of each (threads, function).
+
+    They take turns, because a shared host changes a core's speed from second to second.
+    """
+    times = np.empty((40, len(calls)))
+    for turn, n in np.ndindex(times.shape):
+        count, function = calls[n]
+        with threads(count):
+            times[turn, n] = seconds(function)
+    return times.min(axis=0)
+
+
 def speed(folder):
     repeats = np.ascontiguousarray(
         cord.acquire(cord.drawn_cord(), cord.one_direction(), 0.25)[:, :, 1::2, 0]
     )
     plain = np.abs(repeats).reshape(192, -1)
-    with threads(1):
-        one = seconds(lambda: pcnlm_filter(repeats, 0.2), 15)
-        peer = seconds(lambda: denoise_nl_means(plain, 3, 5, 0.2, fast_mode=True), 5)
-    with threads(2):
-        two = seconds(lambda: pcnlm_filter(repeats, 0.2), 15)
+    one, two, peer = in_turn(
+        (1, partial(pcnlm_filter, repeats, 0.2)),
+        (2, partial(pcnlm_filter, repeats, 0.2)),
+        (1, partial(denoise_nl_means, plain, 3, 5, 0.2, fast_mode=True)),
+    )
     ours, theirs = 192 * 48 * 121 * 16**2 / one, plain.size * 121 / peer
     rows = [
         ["Million patch pairs a second, one core", ours / 1e6],
@@ -117,10 +131,7 @@ def speed(folder):
     gradients = epi.gradient_table(12, 500, repeats=16)
     one_slice = cord.acquire(cord.drawn_cord(), gradients, 0.25, coils=8)[:, :, None]
     joint = np.ascontiguousarray(one_slice[:, :, 0, :, 0].reshape(192, 48, 16, 13)[..., 1:])
-    with threads(1):
-        one = seconds(lambda: pcnlm_filter(joint, 0.2), 15)
-    with threads(2):
-        two = seconds(lambda: pcnlm_filter(joint, 0.2), 15)
+    one, two = in_turn(*((count, partial(pcnlm_filter, joint, 0.2)) for count in (1, 2)))
     rows.append(["Speed-up on two cores, 12 directions jointly", one / two])
     for slices in (6, 2):
         scan = np.broadcast_to(one_slice, (192, 48, slices, *one_slice.shape[3:]))
