@@ -67,16 +67,22 @@ def real(folder):
     bids = real_data() / "siemens-bids"
     measured_command("run", bids, folder / "warm", "participant")
     time, _ = measured_command("run", bids, folder / "out", "participant")
-    raw = [load(bids / f"sub-01/dwi/sub-01_dir-{d}_dwi.nii.gz") for d in ("AP", "PA")]
-    paths = [
-        folder / f"out/sub-01/dwi/sub-01_dir-{d}_desc-preproc_dwi.nii.gz" for d in ("AP", "PA")
-    ]
-    scores = sidecar(paths[0])["PolarityCheck"]["MutualInformation"]
+    config = folder / "even.toml"
+    config.write_text("[unwarp]\npileup = false\n")
+    measured_command("run", bids, folder / "even", "participant", "--config", config)
+
+    def pair(root, suffix="desc-preproc_dwi"):
+        return [root / f"sub-01/dwi/sub-01_dir-{d}_{suffix}.nii.gz" for d in ("AP", "PA")]
+
+    raw = [load(p) for p in pair(bids, "dwi")]
+    shared, even = ([load(p) for p in pair(folder / name)] for name in ("out", "even"))
+    scores = sidecar(pair(folder / "out")[0])["PolarityCheck"]["MutualInformation"]
     return table(
         ["Measure", "Value"],
         [
             ["AP/PA correlation, raw", ap_pa_correlation(raw, raw)],
-            ["AP/PA correlation, corrected", ap_pa_correlation(raw, [load(p) for p in paths])],
+            ["AP/PA correlation, corrected", ap_pa_correlation(raw, shared)],
+            ["AP/PA correlation, `--no-pileup`", ap_pa_correlation(raw, even)],
             *([f"Polarity score of AP, {name}", value] for name, value in scores.items()),
             ["Whole run (s)", time],
         ],

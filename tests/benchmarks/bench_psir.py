@@ -5,7 +5,7 @@ from skimage.restoration import unwrap_phase as skimage_unwrap
 
 from pydra_mrphase.algorithms.psir import PsirOptions, restore_polarity
 from pydra_mrphase.phantoms.inversion import acquire, template, wrong_signs
-from tests.benchmarks.cases import kidney, kidney_disagreement
+from tests.benchmarks.cases import kidney, kidney_disagreement, kidney_negative
 from tests.benchmarks.tools import real_data, save_plot, seconds, table, threads
 
 VARIANTS = [
@@ -33,7 +33,8 @@ def cases(_):
         ("region-growing", "none", 20, 0.035),
         ("region-growing", "wavelet", 12, 0.035),
         *(
-            (method, "none", 12, 0.1, True)
+            (method, "none", snr, rate, True)
+            for snr, rate in ((12, 0.1), (4, 0.035))
             for method in ("auto", "region-growing", "block-merging")
         ),
     ]
@@ -72,6 +73,22 @@ def real(_):
     )
 
 
+def series(_):
+    signal, bright = kidney(real_data())
+
+    def shares(signed):
+        falls = (signed[:, :-1] >= 0) & (signed[:, 1:] < 0)
+        median_rises = np.diff(np.median(signed, axis=0)) > 0
+        return [100 * v.mean() for v in (median_rises, signed[:, -1] > signed[:, 0], falls.any(1))]
+
+    ours = restore_polarity(signal, voxel_size=(3, 3, 5)).signed
+    reference = np.where(kidney_negative(signal), -1, 1) * np.abs(signal)
+    return table(
+        ["Signs", "Median rises (% of steps)", "End above start (%)", "Turn negative again (%)"],
+        [["`auto`", *shares(ours[bright])], ["Reference", *shares(reference[bright])]],
+    )
+
+
 def speed(_):
     signal = acquire(np.repeat(template(thin=True)[..., None], 176, 2), 20, 0.05)
     with threads(1):
@@ -85,4 +102,4 @@ def speed(_):
     )
 
 
-TABLES = [cases, curves, real, speed]
+TABLES = [cases, curves, real, series, speed]

@@ -50,9 +50,14 @@ def kidney(data):
     )
 
 
+def kidney_negative(signal):
+    """The reference polarity: where phase opposes that of the last inversion time."""
+    return (signal * signal[..., -1:].conj()).real < 0
+
+
 def kidney_disagreement(signal, bright, method):
     """Of each inversion time alone with the reference polarity, up to a global sign."""
-    reference = (signal * signal[..., -1:].conj()).real < 0
+    reference = kidney_negative(signal)
     found = [
         restore_polarity(signal[..., n], method, voxel_size=(3, 3, 5)).signed < 0
         for n in range(signal.shape[3])
