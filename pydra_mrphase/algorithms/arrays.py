@@ -1,5 +1,6 @@
 """Small array operations that several algorithms share."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -93,14 +94,20 @@ def noise_deviation(values: np.ndarray, mask: np.ndarray) -> float:
 
 def box_sum(values: np.ndarray) -> np.ndarray:
     """The sum over the 3×3(×3) box about each voxel; a border voxel stands in for those beyond."""
-    for axis in range(values.ndim):
-        lines = np.moveaxis(values, axis, 0)
-        values = values.copy(order="K")
-        total = np.moveaxis(values, axis, 0)
-        total[1:] += lines[:-1]
-        total[:-1] += lines[1:]
-        total[:1] += lines[:1]
-        total[-1:] += lines[-1:]
+    if values.flags.f_contiguous and not values.flags.c_contiguous:
+        return box_sum(values.T).T
+    values = np.ascontiguousarray(values)
+    for axis, length in enumerate(values.shape):
+        total = np.empty_like(values)
+        # Shifts of the flat array run in one loop. They spoil only the two faces, done after.
+        flat, step = values.ravel(), math.prod(values.shape[axis + 1 :])
+        inner = total.ravel()[step:-step]
+        np.add(flat[step:-step], flat[: -2 * step], out=inner)
+        inner += flat[2 * step :]
+        lines, sums = np.moveaxis(values, axis, 0), np.moveaxis(total, axis, 0)
+        for face, beside in ((0, min(1, length - 1)), (-1, max(0, length - 2))):
+            sums[face] = lines[face] + lines[beside] + lines[face]
+        values = total
     return values
 
 
